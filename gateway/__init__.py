@@ -1,0 +1,1 @@
+"""dergate: an edge gateway for frequency reserves."""

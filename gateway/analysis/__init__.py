@@ -1,0 +1,1 @@
+"""Work on recorded data. None of it runs in the daemon."""

@@ -1,0 +1,1 @@
+"""The dergate command: one module a command, imported when it is run."""

@@ -1,0 +1,1 @@
+"""Site and profile files as typed settings."""

@@ -1,0 +1,21 @@
+"""What every table of a site or profile file has in common."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+
+class Section(BaseModel):
+    """Strict, because `max_kw = true` or a misspelt key must never turn into a setpoint."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path | None = (info.context or {}).get("folder")
+    return folder / path if folder else path
+
+
+LocalPath = Annotated[Path, Field(strict=False), AfterValidator(_beside_the_file)]
+"""A path that is written relative to the file which names it."""

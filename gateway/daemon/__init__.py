@@ -1,0 +1,1 @@
+"""The control process and the service process: wiring and supervision."""

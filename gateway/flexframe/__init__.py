@@ -1,0 +1,1 @@
+"""The information model: what the gateway says to the outside."""

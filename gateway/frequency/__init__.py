@@ -1,0 +1,1 @@
+"""Which frequency to trust."""

@@ -1,0 +1,1 @@
+"""Samples and events in SQLite, and the outbox over them."""

@@ -1,0 +1,1 @@
+"""The ways out of the gateway: MQTT and the local socket."""

@@ -1,0 +1,1 @@
+"""The bench: plant physics, device emulators and scenarios."""
