@@ -1,0 +1,12 @@
+"""The `[store]` table: how much history is kept, and how often it is synced."""
+
+from pydantic import Field
+
+from gateway.config.section import Section
+
+
+class StoreSettings(Section):
+    retention_days: float = Field(default=90, gt=0)
+    max_size_mb: float = Field(default=2500, ge=1)
+    commit_s: float = Field(default=4, gt=0, le=5)
+    """The default leaves a second for the sync itself, so a power cut loses at most 5 s."""
