@@ -1,0 +1,154 @@
+"""Puts parsed rows on one strictly rising time line."""
+
+import marshal
+import math
+import tempfile
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain, islice, pairwise
+from operator import itemgetter
+from pathlib import Path
+
+from gateway.analysis.recordings.errors import refusal, shown
+from gateway.analysis.recordings.rows import Counts, Row, Values
+from gateway.analysis.recordings.timing import Timing
+from gateway.analysis.recordings.zones import WallClock, zone_named
+
+MAX_OVERLAP_ROWS = 4096
+_MAX_ROWS_A_STAMP = 10
+_BATCH = 1024
+
+
+def in_time_order(
+    path: Path, rows: Iterator[Row], timing: Timing, counts: Counts
+) -> Iterator[tuple[float, Values]]:
+    if timing.wraps_s:
+        rows = _unwrapped(rows, timing.wraps_s)
+    head = list(islice(rows, 100))
+    if not head:
+        raise refusal(path, None, "found no readings")
+    steps = [b[2] - a[2] for a, b in pairwise(head)]
+    newest_first = sum(step < 0 for step in steps) > sum(step > 0 for step in steps)
+    rows = chain(head, rows)
+    if newest_first:
+        rows = _reversed(path, rows)
+    if timing.timezone:
+        rows = _zoned(path, rows, WallClock(zone_named(timing.timezone)))
+    return _Line(path, counts, newest_first).rising(rows)
+
+
+def _unwrapped(rows: Iterator[Row], span_s: float) -> Iterator[Row]:
+    base_s, previous_s = 0.0, math.nan
+    for line, text, seconds, final, values in rows:
+        if previous_s - seconds > span_s / 2:
+            base_s += span_s
+        elif seconds - previous_s > span_s * 23 / 24:
+            base_s -= span_s
+        previous_s = seconds
+        yield line, text, base_s + seconds, final, values
+
+
+def _reversed(path: Path, rows: Iterator[Row]) -> Iterator[Row]:
+    """By way of a temporary file, in which each batch is followed by its length."""
+    try:
+        with tempfile.TemporaryFile() as spool:
+            while batch := list(islice(rows, _BATCH)):
+                data = marshal.dumps(batch)
+                spool.write(data + len(data).to_bytes(8))
+            end = spool.tell()
+            while end:
+                spool.seek(end - 8)
+                size = int.from_bytes(spool.read(8))
+                end = spool.seek(end - 8 - size)
+                yield from reversed(marshal.loads(spool.read(size)))
+    except OSError as error:
+        cause = f"the newest row is first, and turning the file round failed: {error.strerror}"
+        raise refusal(path, None, f"{cause}; set TMPDIR to a folder with room") from None
+
+
+def _zoned(path: Path, rows: Iterator[Row], clock: WallClock) -> Iterator[Row]:
+    first: Row | None = None
+    for row in rows:
+        line, text, seconds, final, values = row
+        if not final:
+            first = first or row
+            try:
+                seconds = clock.to_unix(seconds)
+            except (ValueError, OverflowError) as error:
+                raise refusal(path, line, f"{shown(text)} {error}") from None
+        yield line, text, seconds, True, values
+    if first and clock.unsettled:
+        cause = "came twice as the clocks went back, and the file does not show which is meant"
+        raise refusal(path, first[0], f"{shown(first[1])} {cause}; give {clock.choices(first[2])}")
+
+
+class _Line:
+    """Drops duplicates, and refuses a time that goes back."""
+
+    def __init__(self, path: Path, counts: Counts, newest_first: bool) -> None:
+        self._path, self._counts, self._newest_first = path, counts, newest_first
+        self._recent: deque[Row] = deque(maxlen=MAX_OVERLAP_ROWS)
+        self._conflicts = 0
+        self._conflict: Row | None = None
+        self._run = 0
+
+    def rising(self, rows: Iterator[Row]) -> Iterator[tuple[float, Values]]:
+        counts, remember = self._counts, self._recent.append
+        held = next(rows)
+        for row in rows:
+            if row[3] != held[3]:
+                cause = "and the row before it do not both have a UTC offset; give --timezone"
+                raise refusal(self._path, row[0], f"{shown(row[1])} {cause}")
+            if row[2] <= held[2]:
+                held = self._not_later(held, row)
+                continue
+            remember(held)
+            counts.rows += 1
+            yield held[2], held[4]
+            held = row
+        counts.rows += 1
+        self._refuse_coarse_stamps(least=2)
+        yield held[2], held[4]
+
+    def _not_later(self, held: Row, row: Row) -> Row:
+        """Which of the two rows to keep."""
+        self._counts.duplicates += 1
+        if row[2] < held[2]:
+            self._require_overlap(held, row)
+            return held
+        if row[4] != held[4]:
+            same_stamp = self._conflict is not None and self._conflict[2] == row[2]
+            self._run = self._run + 1 if same_stamp else 1
+            self._conflicts += 1
+            self._conflict = row
+            self._refuse_coarse_stamps(least=20)
+        return row if self._newest_first else held
+
+    def _refuse_coarse_stamps(self, least: int) -> None:
+        many = self._conflicts > max(least, self._counts.rows / 2)
+        if self._conflict and (many or self._run >= _MAX_ROWS_A_STAMP):
+            raise refusal(
+                self._path,
+                self._conflict[0],
+                f"many rows share a time such as {shown(self._conflict[1])} but differ in value, "
+                "as when a spreadsheet has cut the seconds or their fractions; use the original "
+                "file, or give --time-column if another column has the full time",
+            )
+
+    def _require_overlap(self, held: Row, row: Row) -> None:
+        """Going back is right only where joined exports repeat each other exactly."""
+        recent, back_s = self._recent, held[2] - row[2]
+        step_s = held[2] - recent[-1][2] if recent else 0.0
+        place = bisect_left(recent, row[2], key=itemgetter(2))
+        repeats = place < len(recent) and recent[place][2::2] == row[2::2]
+        # Equal values prove nothing about a repeated hour: PV reads 0 all night.
+        an_hour = not row[3] and 3600 - min(2 * step_s + 60, 1800) <= back_s <= 3600
+        if an_hour:
+            advice = "if the clocks went back, give the zone, such as --timezone Europe/Helsinki"
+        elif repeats:
+            return
+        else:
+            advice = "sort the rows by time, or split the file here"
+        cause = f"is {back_s:.6g} s before {shown(held[1])} on line {held[0]}"
+        raise refusal(self._path, row[0], f"{shown(row[1])} {cause}; {advice}")

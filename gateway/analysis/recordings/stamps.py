@@ -1,0 +1,154 @@
+"""The spellings of dates and times. Parsers raise ValueError for text that is not theirs."""
+
+import re
+from datetime import UTC, date, datetime
+from functools import lru_cache
+
+from gateway.analysis.recordings.zones import WALL_EPOCH, offset_s
+
+Stamp = tuple[float, bool]
+"""Seconds, and whether they are final. If not, they are a wall clock's and still need a zone."""
+
+_EPOCH = WALL_EPOCH.replace(tzinfo=UTC)
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_NAME = r"[a-z]{3,9}\.?"
+_YEAR = r"(?:\d{4}|\d\d(?![\d:]))"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_DATE = (
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+    r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?"
+    rf"|\d\d?(?:[-/]\d\d?[-/]|\. ?\d\d?\. ?){_YEAR}"
+    rf"|{_DAY}\.?[-/ ]?{_NAME}[-/, ]*{_YEAR}"
+    rf"|{_NAME}[- ]{_DAY}[-, ]+{_YEAR}"
+    rf"|\d{{4}}[-/ ]{_NAME}[-/ ]\d\d?"
+    r"|(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)"
+)
+_HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
+_ZONE = r"(?: ?(?P<zone>(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5}))?"
+_STAMP = re.compile(
+    rf"{_DATE}(?:(?:[t_-]|,? +(?:at |klo )?)?(?P<h>\d\d?)(?P<mark>[:.-]?)(?P<m>\d\d)"
+    rf"(?:(?P=mark)(?P<s>\d\d(?:[.,:]\d+)?))?{_HALF}{_ZONE})?",
+    re.IGNORECASE | re.ASCII,
+)
+_CLOCK = re.compile(
+    r"(?P<h>\d{1,4})(?::|\.(?=\d\d\.\d\d(?!\d)))(?P<m>\d\d)"
+    rf"(?:[:.](?P<s>\d\d(?:[.,:]\d+)?))?{_HALF}{_ZONE}",
+    re.IGNORECASE | re.ASCII,
+)
+_LAP = re.compile(r"([0-5]?\d):([0-5]\d[.,]\d+)", re.ASCII)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{6}")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d+)")
+# Only names with one meaning: CST, IST and BST each stand for several offsets.
+_ZONE_HOURS = {"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+
+
+def _tidy(text: str) -> str:
+    return " ".join(text.split()).removeprefix("'")
+
+
+def spelling_of(text: str) -> str | None:
+    """`stamp`, `date`, `clock`, `lap` (a spreadsheet's mm:ss.0), or None."""
+    text = _tidy(text)
+    if match := _STAMP.fullmatch(text):
+        # Ten or thirteen digits in a row are Unix time, however like a date they begin.
+        if text.isdigit() and len(text) not in (8, 12, 14):
+            return None
+        return "stamp" if match["h"] else "date"
+    if _LAP.fullmatch(text):
+        return "lap"
+    return "clock" if _CLOCK.fullmatch(text) else None
+
+
+def year_last_fields(text: str) -> tuple[int, str, int, str] | None:
+    """The first field, separator, second field and year of a date like 01/02/2024."""
+    stamp = _STAMP.fullmatch(_tidy(text))
+    match = stamp and _YEAR_LAST.fullmatch(stamp["date"])
+    return (int(match[1]), match[2], int(match[3]), match[4]) if match else None
+
+
+def is_iso(text: str) -> bool:
+    return _ISO.match(text) is not None
+
+
+def parse_iso(text: str) -> Stamp:
+    """The fast path: the same answer as `parse_stamp`, which it falls back on."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return parse_stamp(text)
+    if moment.tzinfo is None:
+        return (moment - WALL_EPOCH).total_seconds(), False
+    return (moment - _EPOCH).total_seconds(), True
+
+
+def parse_stamp(text: str, order: str | None = None) -> Stamp:
+    match = _STAMP.fullmatch(text) or _STAMP.fullmatch(_tidy(text))
+    if not match:
+        raise ValueError("is not a date and time")
+    wall_s = _midnight_s(match["date"], order)
+    if match["h"] is None:
+        return wall_s, False
+    since_midnight_s = _clock_s(match)
+    if since_midnight_s > 86_400:
+        raise ValueError("is not a time of day")
+    zone = match["zone"]
+    if zone is None:
+        return wall_s + since_midnight_s, False
+    offset = _ZONE_HOURS[zone.upper()] * 3600 if zone.upper() in _ZONE_HOURS else offset_s(zone)
+    if offset is None:
+        raise ValueError(f"ends in {zone}, which is no certain zone; remove it and give --timezone")
+    return wall_s - offset + since_midnight_s, True
+
+
+def parse_clock(text: str) -> Stamp:
+    match = _CLOCK.fullmatch(_tidy(text))
+    if not match:
+        raise ValueError("is not a time of day")
+    return _clock_s(match), True
+
+
+def parse_lap(text: str) -> Stamp:
+    match = _LAP.fullmatch(_tidy(text))
+    if not match:
+        raise ValueError("is not minutes and seconds")
+    return int(match[1]) * 60 + float(match[2].replace(",", ".")), True
+
+
+def _clock_s(match: re.Match[str]) -> float:
+    hour, minute, half = int(match["h"]), int(match["m"]), match["half"]
+    second = float((match["s"] or "0").replace(",", ".").replace(":", "."))
+    if minute > 59 or second >= 61 or (half and hour > 12):
+        raise ValueError("is not a time of day")
+    if half:
+        hour = hour % 12 + (12 if half in "pP" else 0)
+    return hour * 3600 + minute * 60 + second
+
+
+@lru_cache(maxsize=16)
+def _midnight_s(text: str, order: str | None) -> float:
+    numbers = re.findall(r"\d+", text)
+    name = re.search(r"[a-z]{3,}", text.lower())
+    if name:
+        months = [i for i, month in enumerate(_MONTHS, 1) if month.startswith(name[0])]
+        if not months:
+            raise ValueError("has no English month name")
+        month = str(months[0])
+        year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
+    elif len(numbers) == 1:
+        year, month, day = text[:4], text[4:6], text[6:]
+    elif len(numbers[0]) == 4:
+        year, month, day = numbers
+    elif order is None:
+        raise ValueError("is not spelt like the dates before it; give --date-order dmy or mdy")
+    else:
+        day, month, year = numbers if order == "dmy" else (numbers[1], numbers[0], numbers[2])
+    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+    try:
+        days = date(century + int(year), int(month), int(day)) - WALL_EPOCH.date()
+    except ValueError:
+        hint = f" when read as {order}; check --date-order" if order else ""
+        raise ValueError(f"is not a date in the calendar{hint}") from None
+    return days.total_seconds()

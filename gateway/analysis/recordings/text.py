@@ -1,0 +1,133 @@
+"""From bytes to numbered rows of cells."""
+
+import codecs
+import csv
+import stat
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+
+from gateway.analysis.recordings.errors import refusal
+
+MAX_LINE_CHARS = 16_384
+MAX_CELL_LINES = 10
+_BLOCK = 65_536
+
+Record = tuple[int, list[str]]
+"""A line number, from 1, and the cells of the row that starts there."""
+
+_NOT_TEXT = {
+    b"PK\x03\x04": "an Excel workbook or a zip archive; save the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x1f\x8b": "a gzip archive; unpack it first",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"\xfd7zXZ": "an xz archive; unpack it first",
+    b"%PDF": "a PDF document; a recording is a CSV file",
+    b"PAR1": "a Parquet file; export it as CSV",
+    b"SQLite format": "an SQLite database; export it as CSV",
+}
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def detect_encoding(path: Path, given: str | None) -> str:
+    start = _first_bytes(path)
+    if not start:
+        raise refusal(path, None, "the file is empty")
+    for magic, what in _NOT_TEXT.items():
+        if start.startswith(magic):
+            raise refusal(path, None, f"this is {what}")
+    if given:
+        return given
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        # Another code page could only garble a name: digits and separators are ASCII in all.
+        return "cp1252"
+    return "utf-8"
+
+
+def _first_bytes(path: Path) -> bytes:
+    try:
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise refusal(path, None, "this is a directory; name a CSV file in it")
+        if not stat.S_ISREG(mode):
+            cause = "this is a pipe or a device, which can be read only once; save it to a file"
+            raise refusal(path, None, cause)
+        with path.open("rb") as file:
+            return file.read(_BLOCK)
+    except OSError as error:
+        raise refusal(path, None, f"cannot be read: {error.strerror}") from None
+    except ValueError:
+        raise refusal(path, None, "this is not a valid file name") from None
+
+
+def read_lines(path: Path, encoding: str) -> Iterator[str]:
+    return chain.from_iterable(_blocks_of_lines(path, encoding))
+
+
+def _blocks_of_lines(path: Path, encoding: str) -> Iterator[list[str]]:
+    done, rest = 0, ""
+    try:
+        with path.open(encoding=encoding, errors="replace") as file:
+            while block := file.read(_BLOCK):
+                # Joined files carry a byte-order mark, or DOS's end mark, in the middle.
+                text = rest + block.replace("\ufeff", "").replace("\x1a", "")
+                lines = text.split("\n")
+                if "\0" in text or max(map(len, lines)) > MAX_LINE_CHARS:
+                    _refuse_unreadable(path, lines, done + 1)
+                rest = lines.pop()
+                done += len(lines)
+                yield lines
+    except OSError as error:
+        raise refusal(path, None, f"cannot be read: {error.strerror}") from None
+    except UnicodeError:
+        raise refusal(path, None, f"this is not {encoding} text; give --encoding") from None
+    if rest:
+        yield [rest]
+
+
+def _refuse_unreadable(path: Path, lines: list[str], first: int) -> None:
+    for number, line in enumerate(lines, first):
+        if "\0" in line:
+            cause = "this is binary data, not CSV text; if it is text, give --encoding"
+            raise refusal(path, number, cause)
+        if len(line) > MAX_LINE_CHARS:
+            cause = f"the line has over {MAX_LINE_CHARS} characters; a recording has a row a line"
+            raise refusal(path, number, cause)
+
+
+def split_rows(path: Path, lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
+    """Splits `lines`, of which the first has the number `first`."""
+    unclosed = "a quotation mark opens here and is not closed; remove it"
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    done = 0
+    try:
+        for cells in reader:
+            end = reader.line_num
+            # A note may run over several lines, but a stray quote must not swallow readings.
+            if end - done > 1 and _swallows_rows(cells, end - done, delimiter):
+                raise refusal(path, first + done, unclosed)
+            yield first + done, cells
+            done = end
+    except csv.Error:
+        raise refusal(path, first + done, unclosed) from None
+
+
+def _swallows_rows(cells: list[str], lines: int, delimiter: str) -> bool:
+    return lines > MAX_CELL_LINES or any(
+        delimiter in cell and sum(map(str.isdigit, cell)) > 3 for cell in cells
+    )

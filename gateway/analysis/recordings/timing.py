@@ -1,0 +1,179 @@
+"""Settles which column holds the time, and how to read it."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from operator import itemgetter
+from statistics import median_low
+
+from gateway.analysis.recordings import stamps
+from gateway.analysis.recordings.errors import refusal, shown
+from gateway.analysis.recordings.headings import Heading, chosen, listed, names_time, words
+from gateway.analysis.recordings.layout import Layout, is_remark, kind_of
+from gateway.analysis.recordings.numbers import number_parser
+from gateway.analysis.recordings.options import ReadOptions
+from gateway.analysis.recordings.stamps import Stamp
+
+_UNITS_S = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
+_UNIX_S = (5e8, 5e9)  # 1985 to 2128
+_SERIAL_DAYS = (36_526, 55_000)  # 2000 to 2050, as a spreadsheet counts
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    text_of: Callable[[list[str]], str]
+    parse: Callable[[str], Stamp]
+    dated: bool
+    timezone: str | None = None
+    wraps_s: float = 0.0
+    """The span after which a time with no date starts again from 0."""
+
+
+def time_headings(layout: Layout, choice: str | None) -> tuple[Heading, ...]:
+    """One column, or a date column and a time-of-day column."""
+    columns = layout.headings
+
+    def of_kind(*kinds: str) -> list[Heading]:
+        found = [h for h in columns if h.kind in kinds]
+        starts = [h for h in found if not re.match("end|stop|to$", "".join(words(h.name)))]
+        return starts or found
+
+    numbers = of_kind("number")
+    counted = [h for h in numbers if names_time(h.name)] if layout.header else numbers[:1]
+    if choice is not None:
+        found = chosen(columns, choice)
+    else:
+        found = of_kind("stamp") or of_kind("date") or of_kind("clock", "lap") or counted
+    if len(found) != 1:
+        cause = "no column holds a time" if choice is None else f"there is no column {choice!r}"
+        cause = "several columns could be the time" if found else cause
+        advice = f"give --time-column with one of {listed(found or columns)}"
+        raise refusal(layout.path, layout.header_line, f"{cause}; {advice}")
+    (time,) = found
+    dates, clocks = of_kind("date"), of_kind("clock")
+    if time.kind == "date" and clocks:
+        return time, min(clocks, key=lambda h: abs(h.index - time.index - 0.5))
+    if time.kind == "clock" and dates:
+        return min(dates, key=lambda h: abs(h.index - time.index + 0.5)), time
+    return (time,)
+
+
+def settle_timing(
+    layout: Layout, headings: tuple[Heading, ...], options: ReadOptions, decimal: str
+) -> Timing:
+    time, last = headings[0], headings[-1]
+    text_of: Callable[[list[str]], str] = itemgetter(time.index)
+    if last is not time:
+        text_of = partial(_joined, time.index, last.index)
+    if time.kind == "clock":
+        return Timing(text_of, stamps.parse_clock, dated=False, wraps_s=86_400)
+    if time.kind == "lap":
+        return Timing(text_of, stamps.parse_lap, dated=False, wraps_s=3600)
+    if time.kind == "number":
+        return _counted(layout, time, decimal)
+    line, first = next((p for p in _texts(layout, text_of) if stamps.spelling_of(p[1])), (0, ""))
+    if time.kind not in ("stamp", "date") or not line:
+        raise refusal(layout.path, layout.first_line, f"{time} holds no times; give --time-column")
+    parse: Callable[[str], Stamp] = stamps.parse_iso
+    if not stamps.is_iso(first):
+        order = options.date_order or _date_order(layout, text_of, line, first)
+        parse = partial(stamps.parse_stamp, order=order)
+    return Timing(text_of, parse, dated=True, timezone=options.timezone or _stated_offset(last))
+
+
+def _joined(date: int, clock: int, cells: list[str]) -> str:
+    return f"{cells[date].strip()} {cells[clock].strip() or '?'}"
+
+
+def _texts(layout: Layout, text_of: Callable[[list[str]], str]) -> Iterator[tuple[int, str]]:
+    for line, cells in layout.records():
+        try:
+            text = text_of(cells)
+        except IndexError:
+            continue
+        if not is_remark(cells):
+            yield line, text
+
+
+def _stated_offset(heading: Heading) -> str | None:
+    match = re.search(r"(?:UTC|GMT) ?[+-][01]?\d(?::?[0-5]\d)?", heading.name, re.IGNORECASE)
+    return match[0] if match else None
+
+
+def _date_order(
+    layout: Layout, text_of: Callable[[list[str]], str], line: int, first: str
+) -> str | None:
+    fields = stamps.year_last_fields(first)
+    if fields is None:
+        return None
+    if fields[1] == ".":
+        return "dmy"
+    if fields[1] == "-" and len(fields[3]) == 2:
+        cause = "could start or end with the year; if it ends with it, give --date-order dmy or mdy"
+        raise refusal(layout.path, line, f"{shown(first)} {cause}")
+    differs, previous = False, ""
+    for _, text in _texts(layout, text_of):
+        # Six characters hold the day and the month, unless padding or a weekday leads.
+        same_day = text[:1].isdigit() and text[:6] == previous[:6]
+        if not same_day and (fields := stamps.year_last_fields(text)):
+            if max(fields[0], fields[2]) > 12:
+                return "dmy" if fields[0] > 12 else "mdy"
+            if order := _order_across_midnight(previous, text):
+                return order
+            differs |= fields[0] != fields[2]
+        previous = text
+    if differs:
+        cause = "could have the day or the month first, and no other row settles it"
+        raise refusal(layout.path, line, f"{shown(first)} {cause}; give --date-order dmy or mdy")
+    return "dmy"
+
+
+def _order_across_midnight(before: str, after: str) -> str | None:
+    """Neighbouring rows that are minutes apart one way and a month apart the other settle it."""
+    try:
+        close = [
+            order
+            for order in ("dmy", "mdy")
+            if abs(stamps.parse_stamp(after, order)[0] - stamps.parse_stamp(before, order)[0])
+            <= 3600
+        ]
+    except ValueError:
+        return None
+    return close[0] if len(close) == 1 else None
+
+
+def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
+    """Running seconds, or Unix time in any of its units."""
+    number = number_parser(decimal, time.unit, stated=True)
+
+    def parse(text: str, per_s: float = 1.0) -> Stamp:
+        value = number(text)
+        if value is None or abs(value) > per_s * 1e12:
+            raise ValueError("is not a time")
+        return value / per_s, True
+
+    found = []
+    for line, cells in layout.sample():
+        if time.index < len(cells) and kind_of(text := cells[time.index]) == "number":
+            try:
+                found.append(parse(text, 1e9)[0] * 1e9)
+            except ValueError as error:
+                raise refusal(layout.path, line, f"{shown(text)} {error}") from None
+    size = median_low(found or [0.0])
+    for per_s in (1.0, 1e3, 1e6, 1e9):
+        if _UNIX_S[0] <= size / per_s < _UNIX_S[1]:
+            return Timing(itemgetter(time.index), partial(parse, per_s=per_s), dated=True)
+    step = median_low([abs(b - a) for a, b in pairwise(found)] or [1.0])
+    serial = _SERIAL_DAYS[0] <= size < _SERIAL_DAYS[1] and step < 0.05
+    if not time.unit and (serial or size >= _UNIX_S[1]):
+        raise refusal(
+            layout.path,
+            layout.first_line,
+            f"{time} holds numbers such as {size:.12g}, which look like dates that a spreadsheet "
+            "has turned into numbers; export them as dates, or if they are seconds, head the "
+            "column time_s",
+        )
+    per_s = 1 / _UNITS_S.get(time.unit.lower(), 1)
+    return Timing(itemgetter(time.index), partial(parse, per_s=per_s), dated=False)
