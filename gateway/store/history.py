@@ -1,0 +1,111 @@
+"""Reading the store from any process, also while the daemon writes to it."""
+
+import json
+import math
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Self
+
+from gateway.store.files import StoreError, check_format, connect_read_only, database_path
+from gateway.store.ledger import Ledger
+from gateway.store.rows import COLUMNS, Kind, Layout, Unpacker, select
+
+_PAGE_ROWS = 2000
+_FOR_EVER_MS = 2**62
+
+
+class History:
+    """A period includes `start` and excludes `end`; None leaves that side open. Rows come in
+    order of time, then of `seq`. Any failure is a `StoreError`."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self._path = database_path(state_dir)
+        if not self._path.exists():
+            raise StoreError(f"{self._path} does not exist; the daemon has recorded nothing here")
+        with self._explained():
+            self._connection = connect_read_only(self._path)
+            try:
+                check_format(self._connection, self._path)
+                self.stream = Ledger.load(self._connection).stream
+            except BaseException:
+                self.close()
+                raise
+        self._unpacker = Unpacker(self._connection)
+
+    def samples(
+        self, start: datetime | None = None, end: datetime | None = None
+    ) -> Iterator[dict[str, Any]]:
+        return map(self._unpacker.record, self._rows("sample", start, end))
+
+    def events(
+        self, start: datetime | None = None, end: datetime | None = None
+    ) -> Iterator[dict[str, Any]]:
+        return map(self._unpacker.record, self._rows("event", start, end))
+
+    def series(
+        self,
+        fields: Sequence[tuple[str, ...]],
+        start: datetime | None = None,
+        end: datetime | None = None,
+    ) -> Iterator[tuple[Any, ...]]:
+        """`(unix_s, *values)` for each sample: the fast way through a long period.
+
+        A field is a path of keys, such as `("ders", "bess", "soc_pct")`; None where it is absent.
+        """
+        first_of_rest = 2 + len(COLUMNS["sample"])
+        plans: dict[int, tuple[list[int], bool]] = {}
+        with self._explained():
+            for row in self._rows("sample", start, end):
+                if row[-2] not in plans:
+                    found = [_position(self._unpacker.layout(row[-2]), path) for path in fields]
+                    plans[row[-2]] = found, any(place >= first_of_rest for place in found)
+                places, needs_rest = plans[row[-2]]
+                rest = json.loads(row[-1]) if needs_rest else ()
+                values = [row[0], row[1] / 1000, *row[2:-2], *rest, None]
+                yield values[1], *[values[place] for place in places]
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _rows(
+        self, kind: Kind, start: datetime | None, end: datetime | None
+    ) -> Iterator[tuple[Any, ...]]:
+        """A page at a time: a read left open would keep the writer's log growing."""
+        after = (_ms(start) if start else -_FOR_EVER_MS, 0)
+        end_ms = _ms(end) if end else _FOR_EVER_MS
+        query = (
+            f"{select(kind)} WHERE (time_ms, seq) > (?, ?) AND time_ms < ?"
+            f" ORDER BY time_ms, seq LIMIT {_PAGE_ROWS}"
+        )
+        with self._explained():
+            while page := self._connection.execute(query, (*after, end_ms)).fetchall():
+                yield from page
+                after = page[-1][1], page[-1][0]
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, json.JSONDecodeError) as error:
+            raise StoreError(f"cannot read {self._path}: {error}") from error
+
+
+def _ms(moment: datetime) -> int:
+    return math.ceil(round(moment.timestamp() * 1000, 3))
+
+
+def _position(layout: Layout, path: tuple[str, ...]) -> int:
+    """Where the field's value is, or -1."""
+    place: int | Layout = layout
+    for key in path:
+        place = place.get(key, -1) if isinstance(place, dict) else -1
+    return place if isinstance(place, int) else -1

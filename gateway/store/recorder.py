@@ -1,0 +1,205 @@
+"""The store as the service process sees it: add records, and take them from the outbox."""
+
+import asyncio
+import math
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from gateway.config.store import StoreSettings
+from gateway.flexframe.records import Alarm
+from gateway.store.database import Batch, Database
+from gateway.store.files import database_path
+from gateway.store.ledger import Ledger
+from gateway.store.pending import Entry, Pending
+from gateway.store.rows import KINDS, Kind, pack
+from gateway.store.worker import Worker
+
+LOSS_ALARM_S = 3600.0
+"""A loss is over in a moment. Its alarm stays this long, so that somebody sees it."""
+_COMMIT_ROWS = 5000
+_EARLY_COMMITS_A_MINUTE = 6
+_PAUSE_S = 0.05
+
+
+class Recorder:
+    def __init__(self, state_dir: Path, settings: StoreSettings, *, outbox: bool) -> None:
+        self._settings = settings
+        self._outbox = outbox
+        self._worker = Worker(database_path(state_dir))
+        self._pending = Pending()
+        self._run: str | None = None
+        self._stored: tuple[str, int] | None = None
+        self._ledger: Ledger | None = None
+        self._size_bytes = 0
+        self._lost_at = self._dropped_at = -math.inf
+        self._early_commits = deque([-math.inf], _EARLY_COMMITS_A_MINUTE)
+        self._writing = asyncio.Lock()
+        self._hurry = asyncio.Event()
+        self._committed = asyncio.Event()
+        self._closed = False
+
+    def add(self, run: str, number: int, kind: Kind, record: dict[str, Any]) -> int | None:
+        """The `seq` it is expected to get. None for a repeat, a loss, or with no database yet."""
+        self._run = run
+        if self._pending.has_taken(run, number):
+            return None
+        lost, seq = self._pending.lost, None
+        try:
+            row = pack(kind, record)
+        except Exception:
+            self._pending.refuse()
+        else:
+            seq = self._pending.take(Entry(run, number, kind, row))
+        if self._pending.lost > lost:
+            self._lost_at = monotonic()
+        if kind == "event":
+            self._commit_early()
+        return seq
+
+    @property
+    def stored(self) -> int:
+        """The highest number that is on disk, of the run last given to `add`."""
+        return self._stored[1] if self._stored and self._stored[0] == self._run else 0
+
+    async def open(self) -> None:
+        await self._write()
+
+    async def run(self) -> None:
+        due = monotonic() + self._settings.commit_s
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(due - monotonic()):
+                    await self._hurry.wait()
+            self._hurry.clear()
+            due = monotonic() + self._settings.commit_s
+            # A commit goes on in its thread regardless, so its outcome must not be missed.
+            if await asyncio.shield(self._write()):
+                due = min(due, monotonic() + _PAUSE_S)
+
+    async def close(self) -> None:
+        for _ in range(2):  # the first may only find that the file must be opened anew
+            while await self._write(prune=False):
+                pass
+        async with self._writing:
+            if not self._closed:
+                self._closed = True
+                await self._worker.close()
+
+    async def unsent(self, kind: Kind, max_bytes: int) -> Batch:
+        """The oldest rows in the outbox, once there are any. They stay until acknowledged."""
+        while True:
+            committed = self._committed
+            if self._ledger and self._count_unsent(kind) and not self._closed:
+                batch = await self._read(self._ledger, kind, max_bytes)
+                if batch and batch.records:
+                    return batch
+            await committed.wait()
+
+    def acknowledge(self, batch: Batch) -> None:
+        """Saved with the next commit; after a crash before it, the batch is sent again."""
+        if self._ledger and self._ledger.stream == batch.stream:
+            self._ledger = self._ledger.with_sent({batch.kind: batch.last_seq})
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        status, since = self.status(), monotonic() - LOSS_ALARM_S
+        messages = {}
+        if aside := self._worker.set_aside:
+            messages["store_corrupt"] = (
+                f"a corrupt database was set aside as {aside}, and a new stream began; "
+                "check the disk, then move that file away"
+            )
+        if self._lost_at > since:
+            messages["store_overflow"] = (
+                f"{status['lost']} records in all were lost before they could be stored; "
+                "check the disk and the log"
+            )
+        if self._dropped_at > since:
+            messages["store_dropped"] = (
+                f"retention has deleted {status['dropped']} unsent records in all; "
+                "restore the uplink, or raise retention_days or max_size_mb"
+            )
+        alarms = [Alarm(code=code, message=message) for code, message in messages.items()]
+        return [fault, *alarms] if (fault := self._worker.fault) else alarms
+
+    def status(self) -> dict[str, Any]:
+        ledger = self._ledger
+        return {
+            "stream": ledger.stream if ledger else None,
+            **{f"unsent_{kind}s": self._count_unsent(kind) for kind in KINDS},
+            "pending": len(self._pending.entries),
+            "dropped": ledger.dropped if ledger else 0,
+            "lost": (ledger.lost if ledger else 0) + self._pending.lost,
+            "size_mb": round(self._size_bytes / 1e6, 2),
+        }
+
+    def _count_unsent(self, kind: Kind) -> int:
+        ledger = self._ledger
+        return ledger.last[kind] - ledger.sent[kind] if ledger and self._outbox else 0
+
+    async def _read(self, ledger: Ledger, kind: Kind, max_bytes: int) -> Batch | None:
+        batch = await self._worker.call(lambda db: db.read(kind, ledger.sent[kind], max_bytes))
+        return batch if batch and batch.stream == ledger.stream else None
+
+    def _commit_early(self) -> None:
+        """Bounded, so that a flapping alarm cannot wear the disk out."""
+        early = self._early_commits
+        spare = len(early) < _EARLY_COMMITS_A_MINUTE or monotonic() - early[0] > 60
+        if spare and not self._hurry.is_set():
+            early.append(monotonic())
+            self._hurry.set()
+
+    async def _write(self, *, prune: bool = True) -> bool:
+        """One commit and one step of retention. True if more of either is waiting."""
+        async with self._writing:
+            if self._closed or not (self._worker.database or await self._reopen()):
+                return False
+            entries = self._pending.entries[:_COMMIT_ROWS]
+            sent = self._ledger.sent if self._ledger else {}
+
+            def commit(database: Database) -> Database:
+                database.commit(entries, sent)
+                return database
+
+            if not (database := await self._worker.call(commit)):
+                return False
+            self._pending.committed(len(entries))
+            self._adopt(database)
+            pruned = prune and await self._worker.call(
+                lambda db: db.prune(self._settings, outbox=self._outbox)
+            )
+            if pruned:
+                self._adopt(database)
+            if entries and pruned is not None:
+                self._worker.fault = None
+            return bool(pruned) or len(entries) == _COMMIT_ROWS
+
+    async def _reopen(self) -> bool:
+        if not (database := await self._worker.open()):
+            return False
+        ledger, lost = database.ledger, self._pending.lost
+        if ledger.run:
+            newest: tuple[str, int] | None = ledger.run, ledger.number
+        else:
+            # What a database's predecessor holds is no gap in the numbers.
+            newest = self._stored or (None if self._worker.set_aside else ("", 0))
+        self._pending.follow(ledger, newest)
+        if self._pending.lost > lost:
+            self._lost_at = monotonic()
+        self._adopt(database)
+        return True
+
+    def _adopt(self, database: Database) -> None:
+        ledger, before = database.ledger, self._ledger
+        if before and before.stream == ledger.stream:
+            ledger = ledger.with_sent(before.sent)
+            if ledger.dropped > before.dropped:
+                self._dropped_at = monotonic()
+        if ledger.run:
+            self._stored = ledger.run, ledger.number
+        self._ledger, self._size_bytes = ledger, database.size_bytes
+        self._committed.set()
+        self._committed = asyncio.Event()
