@@ -1,0 +1,154 @@
+"""Stays connected, and publishes each topic from a task of its own, so none waits for another."""
+
+import asyncio
+import json
+import random
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+
+import aiomqtt
+import structlog
+
+from gateway.config.mqtt import CredentialError, MqttSettings
+from gateway.flexframe.records import Alarm
+from gateway.store.recorder import Recorder
+from gateway.store.rows import KINDS, Kind
+from gateway.uplink.mqtt.batch_size import BatchSize
+from gateway.uplink.mqtt.dialler import Dialler
+from gateway.uplink.mqtt.link import Link, LinkError, NoAnswerError, RefusedError
+
+DENIED_RETRY_S = 30.0
+_RECONNECT_FLOOR_S = 0.25
+_RECONNECT_CAP_S = 4.0
+_REFUSED_CAP_S = 30.0
+_STEADY_S = 10.0
+_FAREWELL_S = 1.0
+_ENVELOPE_BYTES = 100
+
+log = structlog.get_logger()
+
+
+class MqttUplink:
+    def __init__(self, site_id: str, settings: MqttSettings, recorder: Recorder) -> None:
+        self._prefix = f"dergate/{site_id}/"
+        self._settings = settings
+        self._recorder = recorder
+        will = aiomqtt.Will(self._prefix + "online", "false", qos=1, retain=True)
+        self._dialler = Dialler(settings, settings.client_id or f"dergate-{site_id}", will)
+        self._link: Link | None = None
+        self._last_version: str | None = None
+        self._outage: str | None = None
+        self._denials: dict[str, str] = {}
+        self._live: dict[str, Any] = {}
+        self._live_is_new = asyncio.Event()
+
+    def publish_live(self, sample: dict[str, Any]) -> None:
+        self._live = sample
+        self._live_is_new.set()
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        alarms = [
+            Alarm(
+                code="mqtt_denied",
+                subject=leaf,
+                message=f"the broker denies {self._prefix}{leaf} ({why}); check its access rules",
+            )
+            for leaf, why in self._denials.items()
+        ]
+        if self._outage:
+            message = f"no connection to {self._settings.url}: {self._outage}"
+            alarms.append(Alarm(code="mqtt_disconnected", message=message))
+        return alarms
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "connected": self._link is not None,
+            "protocol": self._link.version if self._link else None,
+            "broker": self._settings.url,
+        }
+
+    async def run(self) -> None:
+        pause_s = _RECONNECT_FLOOR_S
+        while True:
+            cap_s, connected_at = _RECONNECT_CAP_S, None
+            try:
+                link = await self._dialler.connect()
+                connected_at = monotonic()
+                await self._serve(link)
+            except RefusedError as error:
+                self._outage = f"{error}; check the user, the password and the protocol"
+                cap_s = _REFUSED_CAP_S
+            except NoAnswerError as error:
+                advice = "; check the port, TLS and any client certificate"
+                self._outage = f"{error}{'' if connected_at else advice}"
+            except (LinkError, CredentialError, OSError) as error:
+                self._outage = str(error)
+            # A connection that ends at once, as with two sites of one id, is no success.
+            if connected_at and monotonic() - connected_at > _STEADY_S:
+                pause_s = _RECONNECT_FLOOR_S
+            # Spread out, so that a fleet does not return to a restarted broker all at once.
+            await asyncio.sleep(min(pause_s, cap_s) * random.uniform(1, 1.25))
+            pause_s = min(2 * pause_s, cap_s)
+
+    async def _serve(self, link: Link) -> None:
+        self._link, self._outage = link, None
+        if link.version != self._last_version:
+            self._last_version = link.version
+            log.info("mqtt connected", broker=self._settings.url, protocol=link.version)
+        jobs = [link.watch(), self._announce(link), self._send_live(link)]
+        jobs += [self._drain(link, kind) for kind in KINDS]
+        tasks = [asyncio.create_task(job) for job in jobs]
+        try:
+            try:
+                await asyncio.gather(*tasks)
+            finally:
+                self._link = None
+                for task in tasks:
+                    task.cancel()
+        except asyncio.CancelledError:
+            await self._say_farewell(link)
+            raise
+        finally:
+            link.abort()
+
+    async def _say_farewell(self, link: Link) -> None:
+        with suppress(LinkError, TimeoutError):
+            async with asyncio.timeout(_FAREWELL_S):
+                await link.send(self._prefix + "online", "false", qos=1, retain=True)
+                await link.leave()
+
+    async def _announce(self, link: Link) -> None:
+        while not await self._deliver(link, "online", "true", retain=True):
+            await asyncio.sleep(DENIED_RETRY_S)
+
+    async def _send_live(self, link: Link) -> None:
+        while True:
+            await self._live_is_new.wait()
+            self._live_is_new.clear()
+            payload = json.dumps(self._live, separators=(",", ":"))
+            await link.send(self._prefix + "live", payload, qos=0)
+
+    async def _drain(self, link: Link, kind: Kind) -> None:
+        leaf = f"{kind}s"
+        limit_bytes = self._settings.batch_kb * 1000
+        limit_bytes = min(limit_bytes, link.max_packet_bytes or limit_bytes)
+        size = BatchSize(limit_bytes - len(self._prefix.encode()) - _ENVELOPE_BYTES)
+        while True:
+            batch = await self._recorder.unsent(kind, size.bytes)
+            payload = f'{{"stream":"{batch.stream}","{leaf}":[{",".join(batch.records)}]}}'
+            sent_at = monotonic()
+            if await self._deliver(link, leaf, payload):
+                self._recorder.acknowledge(batch)
+                size.delivered(len(payload), monotonic() - sent_at)
+            else:
+                size.denied()
+                await asyncio.sleep(DENIED_RETRY_S)
+
+    async def _deliver(self, link: Link, leaf: str, payload: str, *, retain: bool = False) -> bool:
+        if why := await link.send(self._prefix + leaf, payload, qos=1, retain=retain):
+            self._denials[leaf] = why
+            return False
+        self._denials.pop(leaf, None)
+        return True
