@@ -65,7 +65,7 @@ class Dialler:
         return True
 
     async def _open(
-        self, version: str, options: dict[str, Any], answer_s: float = _ANSWER_S
+        self, version: str, options: dict[str, Any], answer_s: float | None = None
     ) -> Link:
         settings = self._settings
         link = Link(
@@ -76,5 +76,5 @@ class Dialler:
             timeout=max(30, 2 * settings.keepalive_s),
             **options,
         )
-        await link.open(answer_s)
+        await link.open(answer_s or _ANSWER_S)
         return link

@@ -15,16 +15,20 @@ from gateway.flexframe.records import Alarm
 from gateway.store.recorder import Recorder
 from gateway.store.rows import KINDS, Kind
 from gateway.uplink.mqtt.batch_size import BatchSize
+from gateway.uplink.mqtt.denials import Denials
 from gateway.uplink.mqtt.dialler import Dialler
 from gateway.uplink.mqtt.link import Link, LinkError, NoAnswerError, RefusedError
 
-DENIED_RETRY_S = 30.0
 _RECONNECT_FLOOR_S = 0.25
 _RECONNECT_CAP_S = 4.0
 _REFUSED_CAP_S = 30.0
 _STEADY_S = 10.0
 _FAREWELL_S = 1.0
 _ENVELOPE_BYTES = 100
+_ADVICE: dict[type[Exception], str] = {
+    RefusedError: "; check the user, the password and the protocol",
+    NoAnswerError: "; check the port, the protocol, TLS and any client certificate",
+}
 
 log = structlog.get_logger()
 
@@ -39,7 +43,7 @@ class MqttUplink:
         self._link: Link | None = None
         self._last_version: str | None = None
         self._outage: str | None = None
-        self._denials: dict[str, str] = {}
+        self._denials = Denials(self._prefix)
         self._live: dict[str, Any] = {}
         self._live_is_new = asyncio.Event()
 
@@ -49,14 +53,7 @@ class MqttUplink:
 
     @property
     def alarms(self) -> list[Alarm]:
-        alarms = [
-            Alarm(
-                code="mqtt_denied",
-                subject=leaf,
-                message=f"the broker denies {self._prefix}{leaf} ({why}); check its access rules",
-            )
-            for leaf, why in self._denials.items()
-        ]
+        alarms = self._denials.alarms
         if self._outage:
             message = f"no connection to {self._settings.url}: {self._outage}"
             alarms.append(Alarm(code="mqtt_disconnected", message=message))
@@ -72,25 +69,33 @@ class MqttUplink:
     async def run(self) -> None:
         pause_s = _RECONNECT_FLOOR_S
         while True:
-            cap_s, connected_at = _RECONNECT_CAP_S, None
+            cap_s = _RECONNECT_CAP_S
             try:
                 link = await self._dialler.connect()
-                connected_at = monotonic()
-                await self._serve(link)
-            except RefusedError as error:
-                self._outage = f"{error}; check the user, the password and the protocol"
-                cap_s = _REFUSED_CAP_S
-            except NoAnswerError as error:
-                advice = "; check the port, TLS and any client certificate"
-                self._outage = f"{error}{'' if connected_at else advice}"
-            except (LinkError, CredentialError, OSError) as error:
-                self._outage = str(error)
-            # A connection that ends at once, as with two sites of one id, is no success.
-            if connected_at and monotonic() - connected_at > _STEADY_S:
-                pause_s = _RECONNECT_FLOOR_S
+            except (LinkError, CredentialError, OSError, ValueError) as error:
+                self._outage = f"{error}{_ADVICE.get(type(error), '')}"
+                # A broker that was away may come back with other rules.
+                self._denials.end_pauses()
+                if isinstance(error, RefusedError):
+                    cap_s = _REFUSED_CAP_S
+            else:
+                if await self._stay(link):
+                    pause_s = _RECONNECT_FLOOR_S
             # Spread out, so that a fleet does not return to a restarted broker all at once.
             await asyncio.sleep(min(pause_s, cap_s) * random.uniform(1, 1.25))
             pause_s = min(2 * pause_s, cap_s)
+
+    async def _stay(self, link: Link) -> bool:
+        """Until the connection ends. True if the next may follow at once."""
+        connected_at = monotonic()
+        try:
+            await self._serve(link)
+        except LinkError as error:
+            if self._denials.just_now:
+                return True
+            self._outage = str(error)
+        # A connection that ends at once, as with two sites of one id, is no success.
+        return monotonic() - connected_at > _STEADY_S
 
     async def _serve(self, link: Link) -> None:
         self._link, self._outage = link, None
@@ -120,8 +125,9 @@ class MqttUplink:
                 await link.leave()
 
     async def _announce(self, link: Link) -> None:
+        await self._denials.wait_turn("online")
         while not await self._deliver(link, "online", "true", retain=True):
-            await asyncio.sleep(DENIED_RETRY_S)
+            await self._denials.wait_turn("online")
 
     async def _send_live(self, link: Link) -> None:
         while True:
@@ -136,6 +142,7 @@ class MqttUplink:
         limit_bytes = min(limit_bytes, link.max_packet_bytes or limit_bytes)
         size = BatchSize(limit_bytes - len(self._prefix.encode()) - _ENVELOPE_BYTES)
         while True:
+            await self._denials.wait_turn(leaf)
             batch = await self._recorder.unsent(kind, size.bytes)
             payload = f'{{"stream":"{batch.stream}","{leaf}":[{",".join(batch.records)}]}}'
             sent_at = monotonic()
@@ -144,11 +151,8 @@ class MqttUplink:
                 size.delivered(len(payload), monotonic() - sent_at)
             else:
                 size.denied()
-                await asyncio.sleep(DENIED_RETRY_S)
 
     async def _deliver(self, link: Link, leaf: str, payload: str, *, retain: bool = False) -> bool:
-        if why := await link.send(self._prefix + leaf, payload, qos=1, retain=retain):
-            self._denials[leaf] = why
-            return False
-        self._denials.pop(leaf, None)
-        return True
+        why = await link.send(self._prefix + leaf, payload, qos=1, retain=retain)
+        self._denials.note(leaf, why)
+        return why is None
