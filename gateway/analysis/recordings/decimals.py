@@ -15,7 +15,7 @@ def settle_decimal(
 ) -> str:
     """Reads on until a cell proves the mark, or is `evident` to a caller who knows the quantity."""
     doubtful: tuple[int, str] | None = None
-    indices = [heading.index for heading in headings]
+    indices = [heading.index for heading in headings if heading.kind in ("number", "blank", "text")]
     for line, cells in layout.records():
         for cell in (cells[i] for i in indices if i < len(cells)):
             found = decimal_mark_of(cell) if "." in cell or "," in cell else None

@@ -15,7 +15,7 @@ from gateway.analysis.recordings.frequency_column import (
 )
 from gateway.analysis.recordings.holds import with_holds
 from gateway.analysis.recordings.layout import find_layout
-from gateway.analysis.recordings.numbers import number_parser
+from gateway.analysis.recordings.numbers import NumberFormat
 from gateway.analysis.recordings.options import ReadOptions, require_choice
 from gateway.analysis.recordings.rows import Counts
 from gateway.analysis.recordings.table import Table
@@ -49,10 +49,11 @@ class FrequencyRecording:
         base_hz = self._nominal_hz if self.unit.startswith("deviation") else 0.0
         rows = iter(self._table)
         self.counts = self._table.counts
-        reading = FrequencyReading._make
+        new = tuple.__new__  # twice as fast as the named tuple's own constructor
         for batch, holds in with_holds(rows, self.counts):
             for (time_s, (value,)), hold_s in zip(batch, holds, strict=True):
-                yield reading((time_s, None if value is None else base_hz + value / per_hz, hold_s))
+                hz = None if value is None else base_hz + value / per_hz
+                yield new(FrequencyReading, (time_s, hz, hold_s))
 
 
 def read_frequency(
@@ -76,8 +77,8 @@ def read_frequency(
     decimal = options.decimal or settle_decimal(
         layout, [*times, heading], lambda cell: in_hz and reads_as_hz(cell, nominal_hz)
     )
-    parse = number_parser(decimal, heading.unit, stated=options.decimal is not None)
+    number = NumberFormat(decimal, heading.unit, stated=options.decimal is not None)
     timing = settle_timing(layout, times, options, decimal)
-    table = Table(layout, timing, {"frequency": (heading, parse)})
-    unit = unit or settle_unit(layout, heading, parse, nominal_hz)
+    table = Table(layout, timing, {"frequency": (heading, number)})
+    unit = unit or settle_unit(layout, heading, number.parse, nominal_hz)
     return FrequencyRecording(table, unit, nominal_hz)

@@ -2,7 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
 _MISSING = re.compile(
     r"[-\u2013\u2014?.]*|n[./]?a\.?|<na>|[+-]?(?:nan|inf|infinity)|null|none|nil|missing|\\n"
@@ -14,6 +16,10 @@ _NUMBER = re.compile(
     r" ?(?P<unit>[mk]?(?:hz|w|wh|var)|%|s|ms)?",
     re.IGNORECASE | re.ASCII,
 )
+_PLAIN = {
+    "point": re.compile(r"-?\d{1,20}(?:\.\d+)?"),
+    "comma": re.compile(r"-?\d{1,20}(?:,\d+)?"),
+}
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?")
 _SWAP_MARKS = str.maketrans(",.", ".,")
@@ -45,45 +51,45 @@ def decimal_mark_of(cell: str) -> tuple[str, bool] | None:
     return last, not _ONE_GROUP.fullmatch(number[0])
 
 
-def number_parser(decimal: str, unit: str, *, stated: bool) -> Callable[[str], float | None]:
-    """A parser that gives None for a missing value, and raises ValueError with the cause.
+@dataclass(frozen=True, slots=True)
+class NumberFormat:
+    """How one column writes its numbers."""
 
-    Only where the user has `stated` the decimal mark is a lone other mark read as thousands.
-    """
+    decimal: str
+    unit: str
+    stated: bool
+    """The user named the decimal mark. Only then is a lone other mark read as thousands."""
 
-    def unusual(cell: str) -> float | None:
+    def parse_all(self, cells: list[str]) -> Sequence[float | None]:
+        """The fast path: the same answers as `parse`, which it falls back on."""
+        joined = "".join(cells)
+        comma = self.decimal == "comma"
+        if "_" not in joined and not (comma and "." in joined):
+            with suppress(ValueError):
+                values = list(map(float, [c.replace(",", ".") for c in cells] if comma else cells))
+                if math.isfinite(sum(values)):
+                    return values
+        return list(map(self.parse, cells))
+
+    def parse(self, cell: str) -> float | None:
+        """None for a missing value. Raises ValueError with the cause."""
+        if _PLAIN[self.decimal].fullmatch(cell):
+            return float(cell.replace(",", "."))
         if is_missing(cell):
             return None
         number = split_number(cell)
         if number is None:
             raise ValueError("is not a number; correct it, or leave the cell blank")
-        if number[1] and number[1].lower() != unit.lower():
+        if number[1] and number[1].lower() != self.unit.lower():
             raise ValueError("is not in the unit of the rest of its column")
-        digits = number[0].translate(_SWAP_MARKS) if decimal == "comma" else number[0]
-        if _GROUPED.fullmatch(digits) and (stated or not _ONE_GROUP.fullmatch(digits)):
+        digits = number[0].translate(_SWAP_MARKS) if self.decimal == "comma" else number[0]
+        if _GROUPED.fullmatch(digits) and (self.stated or not _ONE_GROUP.fullmatch(digits)):
             digits = digits.replace(",", "")
         try:
             value = float(digits)
         except ValueError:
             raise ValueError(
-                f"is not a number with a decimal {decimal}; use one decimal mark throughout, "
-                "and name it with --decimal point or --decimal comma"
+                f"is not a number with a decimal {self.decimal}; if the other mark separates "
+                f"thousands, give --decimal {self.decimal}, or else use one mark throughout"
             ) from None
         return value if math.isfinite(value) else None
-
-    def with_point(cell: str) -> float | None:
-        try:
-            value = float(cell)
-        except ValueError:
-            return unusual(cell)
-        return value if value - value == 0 and "_" not in cell else unusual(cell)
-
-    def with_comma(cell: str) -> float | None:
-        try:
-            value = float(cell.replace(",", "."))
-        except ValueError:
-            return unusual(cell)
-        plain = "." not in cell and "_" not in cell
-        return value if value - value == 0 and plain else unusual(cell)
-
-    return with_comma if decimal == "comma" else with_point

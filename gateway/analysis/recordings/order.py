@@ -28,7 +28,7 @@ def in_time_order(
     head = list(islice(rows, 100))
     if not head:
         raise refusal(path, None, "found no readings")
-    steps = [b[2] - a[2] for a, b in pairwise(head)]
+    steps = [b[2] - a[2] for a, b in pairwise(head) if a[3] == b[3]]
     newest_first = sum(step < 0 for step in steps) > sum(step > 0 for step in steps)
     rows = chain(head, rows)
     if newest_first:

@@ -1,18 +1,25 @@
 """Parses the rows of a table in the file's order, and passes over what is not a reading."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice, repeat
 
-from gateway.analysis.recordings.errors import RecordingError, refusal, shown
+from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.headings import Heading
-from gateway.analysis.recordings.layout import MAX_TITLE_ROWS, Layout, is_remark, kind_of
+from gateway.analysis.recordings.interruptions import Interruption
+from gateway.analysis.recordings.layout import Layout, is_remark
+from gateway.analysis.recordings.numbers import NumberFormat
+from gateway.analysis.recordings.stamps import parse_all_iso
+from gateway.analysis.recordings.text import Record
 from gateway.analysis.recordings.timing import Timing
+
+_BATCH = 256
 
 Values = tuple[float | None, ...]
 Row = tuple[int, str, float, bool, Values]
 """The line, the time as written, the two parts of its stamp, and the values."""
-Field = tuple[Heading, Callable[[str], float | None]] | None
-"""A column and its parser, or None for an optional column that the file lacks."""
+Field = tuple[Heading, NumberFormat] | None
+"""A column and its format, or None for an optional column that the file lacks."""
 
 
 @dataclass(slots=True)
@@ -34,108 +41,86 @@ class Counts:
 def parse_rows(
     layout: Layout, timing: Timing, fields: Sequence[Field], counts: Counts
 ) -> Iterator[Row]:
-    text_of, parse_time, width = timing.text_of, timing.parse, len(layout.headings)
-    parsers = [(field[0].index, field[1]) if field else (0, _absent) for field in fields]
-    index, parse = parsers[0] if parsers else (0, _absent)
-    single = len(parsers) == 1
-    interruption = _Interruption(layout, timing, fields, counts)
-    for line, cells in layout.records():
-        if len(cells) != width:
-            cells = _fitted(layout, line, cells, interruption)
-        text = text_of(cells)
+    return chain.from_iterable(_batches(layout, timing, fields, counts))
+
+
+def _batches(
+    layout: Layout, timing: Timing, fields: Sequence[Field], counts: Counts
+) -> Iterator[Iterable[Row]]:
+    records = layout.records()
+    interruption = Interruption(layout, timing, [field[0].index for field in fields if field])
+    while batch := list(islice(records, _BATCH)):
         try:
-            seconds, final = parse_time(text)
-        except ValueError as error:
-            interruption.add(line, cells, str(error))
-            continue
-        try:
-            values = (parse(cells[index]),) if single else tuple([p(cells[i]) for i, p in parsers])
+            rows = _by_column(batch, len(layout.headings), timing, fields)
         except ValueError:
-            raise _bad_value(layout, line, cells, fields) from None
-        if interruption.rows:
+            rows = _by_row(batch, layout, timing, fields, interruption, counts)
+        else:
             interruption.end()
-        yield line, text, seconds, final, values
+        yield rows
 
 
-def _absent(cell: str) -> None:
-    return None
+def _by_column(
+    batch: list[Record], width: int, timing: Timing, fields: Sequence[Field]
+) -> Iterable[Row]:
+    """The fast path, for a batch of nothing but sound readings. Any other raises ValueError."""
+    lines, rows = zip(*batch, strict=True)
+    if set(map(len, rows)) != {width}:
+        raise ValueError("rows of unequal length")
+    texts = list(map(timing.text_of, rows))
+    seconds: Iterable[float]
+    finals: Iterable[bool]
+    if timing.iso:
+        seconds, final = parse_all_iso(texts)
+        finals = repeat(final)
+    else:
+        seconds, finals = zip(*map(timing.parse, texts), strict=True)
+    columns = [
+        field[1].parse_all([row[field[0].index] for row in rows]) if field else repeat(None)
+        for field in fields
+    ]
+    values = zip(*columns, strict=False) if columns else repeat(())
+    return zip(lines, texts, seconds, finals, values, strict=False)
 
 
-def _fitted(layout: Layout, line: int, cells: list[str], other: "_Interruption") -> list[str]:
+def _by_row(
+    batch: list[Record],
+    layout: Layout,
+    timing: Timing,
+    fields: Sequence[Field],
+    interruption: Interruption,
+    counts: Counts,
+) -> Iterator[Row]:
     width = len(layout.headings)
-    extra = [cell for cell in cells[width:] if cell.strip() and not is_remark([cell])]
-    if extra and other.has_time(cells):
-        cause = f"{shown(extra[0])} lies beyond the table's {width} columns"
+    for line, written in batch:
+        cells = (written + [""] * width)[:width]
+        text = timing.text_of(cells)
+        try:
+            seconds, final = timing.parse(text)
+        except ValueError as error:
+            if "".join(cells).strip():
+                counts.skipped += 1
+                interruption.add(line, cells, str(error))
+            continue
+        _refuse_extra_cells(layout, line, written[width:])
+        interruption.end()
+        yield line, text, seconds, final, tuple(_value(layout, line, cells, f) for f in fields)
+
+
+def _refuse_extra_cells(layout: Layout, line: int, cells: list[str]) -> None:
+    extra = next((cell for cell in cells if cell.strip()), None)
+    if extra and not is_remark([extra]):
+        cause = f"{shown(extra)} lies beyond the table's {len(layout.headings)} columns"
         if layout.delimiter == ",":
             cause += "; if the numbers have decimal commas, save the file with semicolons"
         raise refusal(layout.path, line, cause)
-    return (cells + [""] * width)[:width]
 
 
-def _bad_value(
-    layout: Layout, line: int, cells: list[str], fields: Sequence[Field]
-) -> RecordingError:
-    for heading, parse in filter(None, fields):
-        try:
-            parse(cells[heading.index])
-        except ValueError as error:
-            return refusal(layout.path, line, f"{shown(cells[heading.index])} in {heading} {error}")
-    raise AssertionError("a parser refused a cell and then took it")
-
-
-class _Interruption:
-    """A run of rows with no time: a footer, the top of a joined file, or damaged readings."""
-
-    def __init__(
-        self, layout: Layout, timing: Timing, fields: Sequence[Field], counts: Counts
-    ) -> None:
-        self._layout, self._timing, self._counts = layout, timing, counts
-        self._indices = [field[0].index for field in fields if field]
-        self._header = _names(layout.header[1]) if layout.header else None
-        self._damaged: RecordingError | None = None
-        self.rows = 0
-
-    def has_time(self, cells: list[str]) -> bool:
-        try:
-            self._timing.parse(self._timing.text_of(cells))
-        except ValueError:
-            return False
-        return True
-
-    def add(self, line: int, cells: list[str], cause: str) -> None:
-        if not "".join(cells).strip():
-            return
-        self._counts.skipped += 1
-        names = _names(cells)
-        if names == self._header or cells[0].strip() == "HDR":
-            self._damaged, self.rows = None, 0
-            return
-        if is_remark(cells):
-            return
-        if self._header and self._is_other_header(names, self._header):
-            cause = "a second header differs from the first; split the file here"
-            raise refusal(self._layout.path, line, cause)
-        text = self._timing.text_of(cells)
-        error = refusal(self._layout.path, line, f"{shown(text)} {cause}")
-        if any(kind_of(cells[index]) == "number" for index in self._indices):
-            if text.strip()[:1].isdigit() or kind_of(text) in ("stamp", "date"):
-                raise error
-            # `Mean,49.98` is a footer, unless readings follow it.
-            self._damaged = self._damaged or error
-        self.rows += 1
-        if self.rows > MAX_TITLE_ROWS:
-            raise self._damaged or error
-
-    def end(self) -> None:
-        if self._damaged:
-            raise self._damaged
-        self.rows = 0
-
-    def _is_other_header(self, names: list[str], header: list[str]) -> bool:
-        worded = all(kind_of(name) == "text" for name in names if name)
-        shared = any(name in header for name in names if name)
-        return worded and shared and sum(map(bool, names)) > 1
-
-
-def _names(cells: list[str]) -> list[str]:
-    return [" ".join(cell.split()).lstrip("#/ ").casefold() for cell in cells]
+def _value(layout: Layout, line: int, cells: list[str], field: Field) -> float | None:
+    if field is None:
+        return None
+    heading, number = field
+    try:
+        return number.parse(cells[heading.index])
+    except ValueError as error:
+        cause = f"{shown(cells[heading.index])} in {heading} {error}"
+        raise refusal(layout.path, line, cause) from None

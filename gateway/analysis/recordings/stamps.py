@@ -73,15 +73,15 @@ def is_iso(text: str) -> bool:
     return _ISO.match(text) is not None
 
 
-def parse_iso(text: str) -> Stamp:
-    """The fast path: the same answer as `parse_stamp`, which it falls back on."""
+def parse_all_iso(texts: list[str]) -> tuple[list[float], bool]:
+    """The fast path for stamps that all have an offset, or all have none."""
+    moments = list(map(datetime.fromisoformat, texts))
+    final = moments[0].tzinfo is not None
+    epoch = _EPOCH if final else WALL_EPOCH
     try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        return parse_stamp(text)
-    if moment.tzinfo is None:
-        return (moment - WALL_EPOCH).total_seconds(), False
-    return (moment - _EPOCH).total_seconds(), True
+        return [(moment - epoch).total_seconds() for moment in moments], final
+    except TypeError:
+        raise ValueError("some have an offset and some have none") from None
 
 
 def parse_stamp(text: str, order: str | None = None) -> Stamp:

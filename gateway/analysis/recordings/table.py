@@ -8,7 +8,7 @@ from gateway.analysis.recordings.decimals import settle_decimal
 from gateway.analysis.recordings.errors import refusal
 from gateway.analysis.recordings.headings import Column, Heading, chosen, listed, matching
 from gateway.analysis.recordings.layout import Layout, find_layout
-from gateway.analysis.recordings.numbers import number_parser
+from gateway.analysis.recordings.numbers import NumberFormat
 from gateway.analysis.recordings.options import ReadOptions
 from gateway.analysis.recordings.order import in_time_order
 from gateway.analysis.recordings.rows import Counts, Field, Values, parse_rows
@@ -53,7 +53,7 @@ def read_table(
     decimal = options.decimal or settle_decimal(layout, [*times, *filter(None, found.values())])
     stated = options.decimal is not None
     fields = {
-        name: (heading, number_parser(decimal, heading.unit, stated=stated)) if heading else None
+        name: (heading, NumberFormat(decimal, heading.unit, stated=stated)) if heading else None
         for name, heading in found.items()
     }
     return Table(layout, settle_timing(layout, times, options, decimal), fields)

@@ -12,7 +12,7 @@ from gateway.analysis.recordings import stamps
 from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.headings import Heading, chosen, listed, names_time, words
 from gateway.analysis.recordings.layout import Layout, is_remark, kind_of
-from gateway.analysis.recordings.numbers import number_parser
+from gateway.analysis.recordings.numbers import NumberFormat
 from gateway.analysis.recordings.options import ReadOptions
 from gateway.analysis.recordings.stamps import Stamp
 
@@ -26,6 +26,7 @@ class Timing:
     text_of: Callable[[list[str]], str]
     parse: Callable[[str], Stamp]
     dated: bool
+    iso: bool = False
     timezone: str | None = None
     wraps_s: float = 0.0
     """The span after which a time with no date starts again from 0."""
@@ -76,11 +77,14 @@ def settle_timing(
     line, first = next((p for p in _texts(layout, text_of) if stamps.spelling_of(p[1])), (0, ""))
     if time.kind not in ("stamp", "date") or not line:
         raise refusal(layout.path, layout.first_line, f"{time} holds no times; give --time-column")
-    parse: Callable[[str], Stamp] = stamps.parse_iso
-    if not stamps.is_iso(first):
-        order = options.date_order or _date_order(layout, text_of, line, first)
-        parse = partial(stamps.parse_stamp, order=order)
-    return Timing(text_of, parse, dated=True, timezone=options.timezone or _stated_offset(last))
+    order = options.date_order or _date_order(layout, text_of, line, first)
+    parse = partial(stamps.parse_stamp, order=order)
+    try:
+        has_offset = parse(first)[1]
+    except ValueError as error:
+        raise refusal(layout.path, line, f"{shown(first)} {error}") from None
+    zone = options.timezone or (None if has_offset else _stated_offset(layout, last))
+    return Timing(text_of, parse, dated=True, iso=stamps.is_iso(first), timezone=zone)
 
 
 def _joined(date: int, clock: int, cells: list[str]) -> str:
@@ -97,9 +101,14 @@ def _texts(layout: Layout, text_of: Callable[[list[str]], str]) -> Iterator[tupl
             yield line, text
 
 
-def _stated_offset(heading: Heading) -> str | None:
-    match = re.search(r"(?:UTC|GMT) ?[+-][01]?\d(?::?[0-5]\d)?", heading.name, re.IGNORECASE)
-    return match[0] if match else None
+def _stated_offset(layout: Layout, heading: Heading) -> str | None:
+    if match := re.search(r"(?:UTC|GMT) ?[+-][01]?\d(?::?[0-5]\d)?", heading.name, re.IGNORECASE):
+        return match[0]
+    # Publishers write CET both for winter time all year and for the zone with its summer time.
+    if any(re.fullmatch("[cew]es?t|bst|local", word) for word in words(heading.name)):
+        cause = f"{heading} is in local time; give its zone, such as --timezone Europe/Stockholm"
+        raise refusal(layout.path, layout.header_line, cause)
+    return None
 
 
 def _date_order(
@@ -146,7 +155,7 @@ def _order_across_midnight(before: str, after: str) -> str | None:
 
 def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
     """Running seconds, or Unix time in any of its units."""
-    number = number_parser(decimal, time.unit, stated=True)
+    number = NumberFormat(decimal, time.unit, stated=True).parse
 
     def parse(text: str, per_s: float = 1.0) -> Stamp:
         value = number(text)
@@ -171,7 +180,7 @@ def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
         raise refusal(
             layout.path,
             layout.first_line,
-            f"{time} holds numbers such as {size:.12g}, which look like dates that a spreadsheet "
+            f"{time} holds numbers such as {size:.15g}, which look like dates that a spreadsheet "
             "has turned into numbers; export them as dates, or if they are seconds, head the "
             "column time_s",
         )
