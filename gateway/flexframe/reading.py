@@ -1,0 +1,14 @@
+"""What a device said, and when."""
+
+from typing import NamedTuple
+
+
+class Reading(NamedTuple):
+    """`at_s` is monotonic. A value that the device did not give is None, never 0."""
+
+    at_s: float
+    frequency_hz: float | None = None
+    power_kw: float | None = None
+    soc_pct: float | None = None
+    available_kw: float | None = None
+    takes_setpoints: bool = True

@@ -1,0 +1,55 @@
+"""Fail-over between frequency sources.
+
+A source that fails is left at once. A more preferred one is taken back only after it has been
+good without a break for `return_after_s`, so that a flaky meter cannot make the choice flap.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gateway.frequency.source import Quality, Source, SourceSpec
+
+
+@dataclass(frozen=True, slots=True)
+class FrequencySpec:
+    sources: Sequence[SourceSpec]
+    nominal_hz: float = 50.0
+    return_after_s: float = 10.0
+
+
+class Trusted(NamedTuple):
+    hz: float
+    deviation_hz: float
+    source: str
+    read_at: float
+    agreeing: int = 1
+
+
+class Selector:
+    def __init__(self, spec: FrequencySpec) -> None:
+        self.sources = [Source(source, spec.nominal_hz) for source in spec.sources]
+        self._spec = spec
+        self._chosen: Source | None = None
+        self._failed_at: dict[str, float] = {}
+
+    def choose(self, now: float) -> Trusted | None:
+        proven = fallback = None
+        for source in self.sources:
+            quality = source.quality(now)
+            if quality is not Quality.GOOD:
+                if quality is not Quality.ABSENT:
+                    self._failed_at[source.name] = now
+            elif proven is None and (source is self._chosen or self._is_proven(source, now)):
+                proven = source
+            elif fallback is None:
+                fallback = source
+        self._chosen = chosen = proven or fallback
+        if chosen is None or chosen.hz is None:
+            return None
+        deviation_hz = chosen.hz - self._spec.nominal_hz
+        return Trusted(chosen.hz, deviation_hz, chosen.name, chosen.believed_at, chosen.agreeing)
+
+    def _is_proven(self, source: Source, now: float) -> bool:
+        failed_at = self._failed_at.get(source.name)
+        return failed_at is None or now - failed_at >= self._spec.return_after_s

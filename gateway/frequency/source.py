@@ -1,0 +1,106 @@
+"""One frequency source: what its readings are worth.
+
+Invariants:
+- A change of at most `JUMP_HZ` is believed at once, unsmoothed.
+- A larger one is believed once further readings show that it has lasted `GATE_S`.
+  Until then the last believed value stands, and ages.
+- An impossible or missing value is ridden through like a spike, and condemns the source
+  once it has lasted `GATE_S`.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+JUMP_HZ = 0.25
+GATE_S = 0.25
+PLAUSIBLE_HZ = 5.0
+
+# Readings and times are decimal fractions held in binary: 50.1 - 49.85 must not count as a jump.
+_ROUNDING = 1e-5
+
+
+class Quality(StrEnum):
+    GOOD = "good"
+    ABSENT = "absent"
+    STALE = "stale"
+    IMPLAUSIBLE = "implausible"
+    FROZEN = "frozen"
+
+
+@dataclass(frozen=True, slots=True)
+class SourceSpec:
+    name: str
+    poll_s: float
+    frozen_after_s: float | None = 120.0
+
+    @property
+    def stale_after_s(self) -> float:
+        return max(1.0, 3 * self.poll_s)
+
+
+class Source:
+    def __init__(self, spec: SourceSpec, nominal_hz: float) -> None:
+        self.name = spec.name
+        self.hz: float | None = None
+        self.believed_at = 0.0
+        self.agreeing = 0
+        """How many readings stand behind `hz`: one, or all those that waited at the gate."""
+        self._nominal_hz = nominal_hz
+        self._stale_after_s = spec.stale_after_s
+        self._frozen_after_s = spec.frozen_after_s
+        self._read_at: float | None = None
+        self._changed_at = 0.0
+        self._bad_since: float | None = None
+        self._jump_since = 0.0
+        self._jump_readings = 0
+        self._jump_is_up = False
+
+    def observe(self, at_s: float, hz: float | None) -> None:
+        """Take a reading. The same one may be given again, and then counts once."""
+        previous_at, self._read_at = self._read_at, at_s
+        if at_s == previous_at:
+            return
+        if previous_at is not None and at_s - previous_at > self._stale_after_s:
+            # Silence shows neither that a jump has lasted nor that a value stood still.
+            self._jump_readings = 0
+            self._changed_at += at_s - previous_at
+        if hz is None or not abs(hz - self._nominal_hz) <= PLAUSIBLE_HZ:
+            self._jump_readings = 0
+            if self._bad_since is None:
+                self._bad_since = at_s
+            return
+        if self._bad_since is not None and not self._is_condemned(previous_at):
+            self._bad_since = None
+        is_jump = self.hz is not None and abs(hz - self.hz) > JUMP_HZ + _ROUNDING
+        if is_jump and not self._has_lasted(at_s, hz):
+            return
+        if hz != self.hz:
+            self._changed_at = at_s
+        self.hz, self.believed_at = hz, at_s
+        self.agreeing = self._jump_readings if is_jump else 1
+        self._jump_readings, self._bad_since = 0, None
+
+    def _is_condemned(self, read_at: float | None) -> bool:
+        if self._bad_since is None or read_at is None:
+            return False
+        return read_at - self._bad_since >= GATE_S - _ROUNDING
+
+    def _has_lasted(self, at_s: float, hz: float) -> bool:
+        is_up = self.hz is not None and hz > self.hz
+        if not self._jump_readings or is_up != self._jump_is_up:
+            self._jump_since, self._jump_readings, self._jump_is_up = at_s, 0, is_up
+        self._jump_readings += 1
+        return at_s - self._jump_since >= GATE_S - _ROUNDING
+
+    def quality(self, now: float) -> Quality:
+        if self._read_at is None:
+            return Quality.ABSENT
+        if now - self._read_at > self._stale_after_s:
+            return Quality.STALE
+        if self.hz is None or (self._bad_since is not None and self._is_condemned(self._read_at)):
+            return Quality.IMPLAUSIBLE
+        if now - self.believed_at > self._stale_after_s:
+            return Quality.STALE
+        if self._frozen_after_s and self.believed_at - self._changed_at >= self._frozen_after_s:
+            return Quality.FROZEN
+        return Quality.GOOD
