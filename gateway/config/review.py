@@ -1,0 +1,53 @@
+"""What a valid site may still get wrong: it would run, but not deliver what it sells."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gateway.config.errors import Problem
+from gateway.config.site import Site
+from gateway.control.controller import Controller
+from gateway.flexframe.reading import Reading
+
+
+@dataclass(frozen=True, slots=True)
+class Review:
+    failures: list[Problem]
+    warnings: list[Problem]
+
+
+def review(site: Site) -> Review:
+    failures = list(_oversold(site))
+    if mqtt := site.settings.mqtt:
+        failures += [(f"mqtt.{key}", cause) for key, cause in mqtt.problems()]
+    return Review(
+        [Problem(site.path, *each) for each in failures],
+        [Problem(site.path, *each) for each in _doubts(site)],
+    )
+
+
+def _oversold(site: Site) -> Iterator[tuple[str, str]]:
+    """Ask the controller itself what it would maintain with every device at its best."""
+    spec, orders = site.spec(), site.standing_orders()
+    readings = {name: Reading(0.0, spec.frequency.nominal_hz) for name in site.devices}
+    for der in spec.ders:
+        storage = der.storage
+        half_pct = (storage.min_soc_pct + storage.max_soc_pct) / 2 if storage else None
+        readings[der.name] = Reading(0.0, spec.frequency.nominal_hz, 0.0, half_pct, der.max_kw)
+    maintained = Controller(spec).step(0.0, readings, orders).maintained_kw
+    for name, sold_kw in orders.sold_kw.items():
+        if maintained[name] < sold_kw - 1e-6:
+            cause = (
+                f"{sold_kw:g} kW is sold, but the DERs can hold only {maintained[name]:g} kW "
+                "beside their baselines and the other products; sell less"
+            )
+            yield f"reserves.{name}_kw", cause
+
+
+def _doubts(site: Site) -> Iterator[tuple[str, str]]:
+    for name, der in site.settings.ders.items():
+        if "revert_timer" not in site.profiles[name].points:
+            cause = (
+                f"{der.profile} has no revert_timer point, so {name} may hold its last "
+                "setpoint if the gateway loses power or its cable"
+            )
+            yield f"ders.{name}.profile", cause

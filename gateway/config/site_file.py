@@ -1,0 +1,53 @@
+"""The tables of a site file, each checked by itself."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, create_model
+
+from gateway.config.devices import DerSettings, MeterSettings
+from gateway.config.mqtt import MqttSettings
+from gateway.config.section import LocalPath, Section
+from gateway.config.store import StoreSettings
+from gateway.control.products import PRODUCTS
+
+
+def _fits_a_topic(name: str) -> str:
+    if not re.fullmatch(r"[^\W_][\w.-]{0,63}", name):
+        raise ValueError(
+            "names become MQTT topics and columns: use up to 64 letters, digits, "
+            "'-', '_' or '.', beginning with a letter or digit"
+        )
+    return name
+
+
+Name = Annotated[str, AfterValidator(_fits_a_topic)]
+
+
+class SiteSettings(Section):
+    id: Name
+    state_dir: LocalPath = Field(default=Path("state"), validate_default=True)
+
+
+class FrequencySettings(Section):
+    sources: list[str] = Field(min_length=1)
+    nominal_hz: Literal[50, 60] = 50
+    frozen_after_s: float = Field(default=120.0, ge=0)
+    return_after_s: float = Field(default=10.0, ge=0)
+
+
+_capacity = (float, Field(default=0.0, ge=0, le=1e7))
+Reserves: type[Section] = create_model(  # type: ignore[call-overload]
+    "Reserves", __base__=Section, **{f"{name}_kw": _capacity for name in PRODUCTS}
+)
+
+
+class SiteFile(Section):
+    site: SiteSettings
+    meters: dict[Name, MeterSettings] = Field(default_factory=dict)
+    frequency: FrequencySettings
+    ders: dict[Name, DerSettings] = Field(min_length=1, max_length=500)
+    reserves: Reserves = Reserves()
+    store: StoreSettings = StoreSettings()
+    mqtt: MqttSettings | None = None
