@@ -1,0 +1,63 @@
+"""No frequency sequence takes a setpoint past a limit."""
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+from gateway.config.site import load_site
+from gateway.control.spec import DerSpec, Storage
+from hil.simulation import Simulation
+from tests.control.script import Script
+from tests.sites import write_site
+
+frequencies = st.one_of(st.floats(49.0, 51.0), st.floats(), st.none())
+kilowatts = st.floats(0, 500)
+
+
+@st.composite
+def batteries(draw, name):
+    min_kw, max_kw = -draw(kilowatts), draw(st.floats(0.1, 500))
+    storage = Storage(draw(st.floats(1, 2000)), draw(st.floats(0, 40)), draw(st.floats(60, 100)))
+    return DerSpec(name, min_kw, max_kw, storage, draw(st.floats(min_kw, max_kw)))
+
+
+@settings(max_examples=150)
+@given(
+    st.tuples(batteries("a"), batteries("b")),
+    st.fixed_dictionaries(dict.fromkeys(["fcr_n", "fcr_d_up", "fcr_d_down"], kilowatts)),
+    st.lists(st.tuples(frequencies, st.none() | st.floats(-10, 110)), min_size=1, max_size=30),
+)
+def test_setpoints_stay_within_power_and_charge_limits(ders, sold, script_lines):
+    script = Script(*ders, **sold)
+    for hz, soc_pct in script_lines:
+        script.values["a"]["soc_pct"] = soc_pct
+        decision = script.hold(hz, 0.4)
+        for der in ders:
+            assert der.min_kw <= decision.setpoints_kw[der.name] <= der.max_kw
+        if soc_pct is None or soc_pct <= ders[0].storage.min_soc_pct:
+            assert decision.setpoints_kw["a"] <= 0
+        if soc_pct is None or soc_pct >= ders[0].storage.max_soc_pct:
+            assert decision.setpoints_kw["a"] >= 0
+        activation_kw = sum(decision.activations_kw.values())
+        assert decision.setpoint_kw == approx(decision.baseline_kw + activation_kw, abs=1e-6)
+        assert -sold["fcr_n"] - sold["fcr_d_down"] - 1e-6 <= activation_kw
+        assert activation_kw <= sold["fcr_n"] + sold["fcr_d_up"] + 1e-6
+
+
+@settings(max_examples=25)
+@given(
+    st.floats(0, 3),
+    st.floats(0, 3),
+    st.lists(st.tuples(st.sampled_from([49.0, 49.8, 50.2, 51.0]), st.integers(1, 400)), max_size=6),
+)
+def test_a_sluggish_small_battery_never_passes_its_charge_limits(
+    tmp_path_factory, dead_time_s, lag_s, holds
+):
+    plant = f"capacity_kwh = 1\nmodel = {{ dead_time_s = {dead_time_s:f}, lag_s = {lag_s:f} }}"
+    site = write_site(tmp_path_factory.mktemp("site"), change={"capacity_kwh = 1000": plant})
+    simulation = Simulation(load_site(site))
+    for hz, steps in holds:
+        for step in range(steps):
+            simulation.advance(simulation.now + 0.25)
+            simulation.step(hz + step % 2 / 1000)
+            assert 5 - 1e-9 <= simulation.plants["bess"].soc_pct <= 95 + 1e-9
