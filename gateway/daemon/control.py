@@ -1,0 +1,123 @@
+"""The control process. It talks to devices and to the service process, and to nothing else."""
+
+import asyncio
+import os
+import signal
+import time
+from typing import Literal
+
+import structlog
+
+from gateway.config.review import review
+from gateway.config.site import Site
+from gateway.daemon.alarm_book import AlarmBook
+from gateway.daemon.cycle import Cycle
+from gateway.daemon.lock import claim
+from gateway.daemon.logs import logging_to_stderr
+from gateway.daemon.pipe import Message
+from gateway.daemon.supervisor import Supervisor
+from gateway.flexframe.records import Alarm, Event, rfc3339
+
+TICKS_PER_S = 10
+SETTLE_S = 1.0
+"""Devices get this long to answer after a start before their absence is an event."""
+
+log = structlog.get_logger()
+
+
+def run(site: Site) -> int:
+    """Runs until a signal asks it to stop. Returns the exit status."""
+    with claim(site.settings.site.state_dir), logging_to_stderr("control"):
+        found = review(site)
+        for problem in (*found.failures, *found.warnings):
+            log.warning(problem.cause, key=problem.key)
+        try:
+            asyncio.run(_main(site))
+        except Exception:
+            log.exception("the control process failed")
+            return 1
+    return 0
+
+
+async def _main(site: Site) -> None:
+    await _ControlProcess(site).run()
+
+
+class _ControlProcess:
+    def __init__(self, site: Site) -> None:
+        self._site_id = site.settings.site.id
+        self._loop = asyncio.get_running_loop()
+        self._started = self._loop.time()
+        self._stop = asyncio.Event()
+        self._cycle = Cycle(site)
+        self._book = AlarmBook()
+        self._supervisor = Supervisor(site.settings, self._answer)
+        self._source: str | None = None
+
+    async def run(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                self._loop.add_signal_handler(number, self._stop.set)
+        self._event("info", "started", f"dergate started on site {self._site_id}")
+        supervising = asyncio.create_task(self._supervisor.run())
+        supervising.add_done_callback(lambda _: self._stop.set())
+        try:
+            async with self._cycle.devices.running():
+                await self._tick_until_stopped()
+        finally:
+            unreleased = self._cycle.devices.unreleased
+            for name, cause in unreleased.items():
+                message = f"{name} could not be released, and may hold its setpoint ({cause})"
+                self._event("raised", "release_failed", message, name)
+            outcome = "" if unreleased else "; every DER in its hands was released"
+            self._event("info", "stopped", f"dergate stopped{outcome}")
+            await self._supervisor.stop(supervising)
+
+    async def _tick_until_stopped(self) -> None:
+        sample_due = self._started + 0.5
+        while not self._stop.is_set():
+            self._cycle.step_unless_within(0.5 / TICKS_PER_S)
+            now = self._loop.time()
+            if now - self._started >= SETTLE_S:
+                self._note_changes(now)
+            if now >= sample_due - 0.01:
+                self._supervisor.record("sample", self._cycle.sample())
+                sample_due += 1 + max(0, int(now - sample_due))
+            # Ticks stay on one grid from the start, so that samples do not drift.
+            await asyncio.sleep(-(self._loop.time() - self._started) % (1 / TICKS_PER_S))
+
+    def _alarms(self) -> list[Alarm]:
+        return self._cycle.alarms() + self._supervisor.alarms
+
+    def _note_changes(self, now: float) -> None:
+        for kind, alarm in self._book.update(now, self._alarms()):
+            text = alarm.message if kind == "raised" else f"no longer: {alarm.message}"
+            self._event(kind, alarm.code, text, alarm.subject)
+        frequency = self._cycle.decision.frequency
+        if frequency and frequency.source != self._source:
+            self._source = frequency.source
+            message = f"frequency is taken from {self._source}"
+            self._event("info", "frequency_source", message, self._source)
+
+    def _event(
+        self,
+        kind: Literal["raised", "cleared", "info"],
+        code: str,
+        message: str,
+        subject: str | None = None,
+    ) -> None:
+        (log.warning if kind == "raised" else log.info)(message, kind=kind, code=code)
+        now = rfc3339(time.time())
+        event = Event(time=now, kind=kind, code=code, subject=subject, message=message)
+        self._supervisor.record("event", event)
+
+    def _answer(self, request: Message) -> Message:
+        if request.get("ask") != "status":
+            return {"error": "the daemon does not know this request"}
+        return {
+            "site": self._site_id,
+            **self._cycle.sample().model_dump(),
+            "alarms": [alarm.model_dump() for alarm in self._alarms()],
+            "pid": os.getpid(),
+            "uptime_s": round(self._loop.time() - self._started, 1),
+        }

@@ -1,0 +1,35 @@
+"""One daemon to a state folder."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+
+class StateDirError(Exception):
+    pass
+
+
+class AlreadyRunningError(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def claim(state_dir: Path) -> Iterator[None]:
+    """Locks the folder itself: that needs no free disk, and ends with the process."""
+    try:
+        state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
+        folder = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise StateDirError(f"cannot use {state_dir} as a folder: {error.strerror}") from None
+    try:
+        try:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise AlreadyRunningError(
+                f"another dergate is already running on the state folder {state_dir}; stop it first"
+            ) from None
+        yield
+    finally:
+        os.close(folder)

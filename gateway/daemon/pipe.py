@@ -1,0 +1,55 @@
+"""The pipe between the two processes: JSON objects, one a line, each with its `type`.
+
+| From | Type | Meaning |
+|---|---|---|
+| control | `hello` | The first line: the run's id and the service's settings |
+| control | `sample`, `event` | A numbered record to store |
+| control | `reply` | The answer to the `request` of that id |
+| control | `stop` | Store what is pending, and end |
+| service | `report` | Each second: the last number stored, and the service's alarms |
+| service | `request` | A question from the local socket |
+"""
+
+import asyncio
+import json
+import socket
+from collections.abc import AsyncIterator
+from typing import Any, Self
+
+MAX_LINE_BYTES = 4 * 1024 * 1024
+CONGESTED_BYTES = 64 * 1024
+
+Message = dict[str, Any]
+
+
+def line(message: Message) -> bytes:
+    return json.dumps(message, separators=(",", ":")).encode() + b"\n"
+
+
+class Pipe:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader, self._writer = reader, writer
+
+    @classmethod
+    async def over(cls, end: socket.socket) -> Self:
+        return cls(*await asyncio.open_connection(sock=end, limit=MAX_LINE_BYTES))
+
+    @property
+    def congested(self) -> bool:
+        return self._writer.transport.get_write_buffer_size() > CONGESTED_BYTES
+
+    def send(self, data: bytes) -> None:
+        """Never waits. A sender of more than the odd line looks at `congested` first."""
+        if not self._writer.is_closing():
+            self._writer.write(data)
+
+    async def messages(self) -> AsyncIterator[Message]:
+        """Ends when the other process does."""
+        try:
+            while (data := await self._reader.readline()).endswith(b"\n"):
+                yield json.loads(data)
+        except ConnectionError:
+            return
+
+    def close(self) -> None:
+        self._writer.transport.abort()

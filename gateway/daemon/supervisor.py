@@ -1,0 +1,110 @@
+"""Keeps the service process alive and fed, without ever waiting for it."""
+
+import asyncio
+import contextlib
+import socket
+import subprocess
+import sys
+import uuid
+from collections.abc import Callable
+from typing import Literal
+
+from gateway.config.site_file import SiteFile
+from gateway.daemon.backlog import Backlog
+from gateway.daemon.pipe import Message, Pipe, line
+from gateway.flexframe.records import Alarm, Record
+
+SILENT_S = 20.0
+"""The service reports each second. One that is silent for this long is hung, and is replaced."""
+STOP_S = 3.0
+RESTART_FLOOR_S, RESTART_CAP_S = 0.2, 10.0
+
+
+class Supervisor:
+    def __init__(self, settings: SiteFile, answer: Callable[[Message], Message]) -> None:
+        self.alarms: list[Alarm] = []
+        self._answer = answer
+        self._hello = line(
+            {
+                "type": "hello",
+                "run": uuid.uuid4().hex,
+                "settings": settings.model_dump(mode="json", include={"site", "store", "mqtt"}),
+            }
+        )
+        self._backlog = Backlog()
+        self._pipe: Pipe | None = None
+        self._stopping = False
+
+    def record(self, kind: Literal["sample", "event"], record: Record) -> None:
+        self._backlog.add(kind, record)
+        self._feed()
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        delay_s = RESTART_FLOOR_S
+        while not self._stopping:
+            started = loop.time()
+            try:
+                cause = await self._serve_once()
+            except OSError as error:
+                cause = f"could not start: {error}"
+            message = f"the service process {cause}; control goes on, and samples wait for it"
+            self.alarms = [Alarm(code="service_down", message=message)]
+            if loop.time() - started > RESTART_CAP_S:
+                delay_s = RESTART_FLOOR_S
+            await asyncio.sleep(0 if self._stopping else delay_s)
+            delay_s = min(2 * delay_s, RESTART_CAP_S)
+
+    async def stop(self, running: asyncio.Task[None]) -> None:
+        """Gives the service a few seconds to store the rest, and then ends it."""
+        self._stopping = True
+        if self._pipe:
+            while data := self._backlog.next_unsent():
+                self._pipe.send(data)
+            self._pipe.send(line({"type": "stop"}))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(running, STOP_S if self._pipe else 0)
+
+    async def _serve_once(self) -> str:
+        ours, theirs = socket.socketpair()
+        pipe = await Pipe.over(ours)
+        with contextlib.closing(pipe):
+            with theirs:
+                # Its own process group keeps Ctrl-C from it: control says when it ends.
+                process = await asyncio.create_subprocess_exec(
+                    *(sys.executable, "-P", "-m", "gateway.daemon.service"),
+                    stdin=theirs.fileno(),
+                    stdout=subprocess.DEVNULL,
+                    process_group=0,
+                )
+            try:
+                self._pipe = pipe
+                pipe.send(self._hello)
+                self._backlog.rewind()
+                self._feed()
+                await self._listen(pipe)
+                return f"ended with status {await asyncio.wait_for(process.wait(), STOP_S)}"
+            except (TimeoutError, ValueError):
+                return "stopped answering"
+            finally:
+                self._pipe = None
+                if process.returncode is None:
+                    with contextlib.suppress(ProcessLookupError):
+                        process.kill()
+                    await process.wait()
+
+    async def _listen(self, pipe: Pipe) -> None:
+        async with asyncio.timeout(SILENT_S) as silence:
+            async for message in pipe.messages():
+                silence.reschedule(asyncio.get_running_loop().time() + SILENT_S)
+                if message["type"] == "report":
+                    self._backlog.confirm(message["stored"])
+                    self.alarms = [Alarm(**alarm) for alarm in message["alarms"]]
+                    self._feed()
+                else:
+                    reply = self._answer(message["request"])
+                    pipe.send(line({"type": "reply", "id": message["id"], "reply": reply}))
+
+    def _feed(self) -> None:
+        while self._pipe and not self._pipe.congested and (data := self._backlog.next_unsent()):
+            self._pipe.send(data)

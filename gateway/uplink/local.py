@@ -1,0 +1,49 @@
+"""Asking the running daemon over the Unix socket in its state folder.
+
+A request is one line of JSON, and so is its answer.
+"""
+
+import contextlib
+import json
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+SOCKET_NAME = "dergate.sock"
+_MAX_PATH_BYTES = 100
+
+
+class DaemonError(Exception):
+    """The daemon is not there, or did not do as asked."""
+
+
+@contextlib.contextmanager
+def socket_address(state_dir: Path) -> Iterator[str]:
+    """A socket's path has a small size limit, so a deep folder is entered for the moment."""
+    path = state_dir / SOCKET_NAME
+    if len(bytes(path)) <= _MAX_PATH_BYTES:
+        yield str(path)
+    else:
+        with contextlib.chdir(state_dir):
+            yield SOCKET_NAME
+
+
+def ask(state_dir: Path, request: dict[str, Any], timeout_s: float = 3.0) -> dict[str, Any]:
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(timeout_s)
+            with socket_address(state_dir) as address:
+                connection.connect(address)
+            connection.sendall(json.dumps(request).encode() + b"\n")
+            with connection.makefile("rb") as stream:
+                answer: dict[str, Any] = json.loads(stream.readline())
+    except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
+        raise DaemonError(f"the daemon is not running on {state_dir}") from None
+    except PermissionError:
+        raise DaemonError(f"no permission for {state_dir}; ask as the daemon's user") from None
+    except (OSError, ValueError):
+        raise DaemonError(f"the daemon on {state_dir} does not answer") from None
+    if "error" in answer:
+        raise DaemonError(answer["error"])
+    return answer

@@ -1,0 +1,42 @@
+import json
+
+from gateway.daemon.alarm_book import AlarmBook
+from gateway.daemon.backlog import Backlog
+from gateway.flexframe.records import Alarm
+
+ALARM = Alarm(code="der_offline", subject="bess", message="bess gives no readings")
+
+
+def filled(count, **options):
+    backlog = Backlog(**options)
+    for _ in range(count):
+        backlog.add("event", ALARM)
+    return backlog
+
+
+def drained(backlog):
+    return [json.loads(data)["number"] for data in iter(backlog.next_unsent, None)]
+
+
+def test_a_new_service_gets_what_the_last_one_did_not_store():
+    backlog = filled(5)
+    assert drained(backlog) == [1, 2, 3, 4, 5]
+    backlog.confirm(2)
+    backlog.add("event", ALARM)
+    backlog.rewind()
+    assert drained(backlog) == [3, 4, 5, 6]
+
+
+def test_a_full_backlog_keeps_the_newest():
+    size = len(filled(1).next_unsent())
+    assert drained(filled(9, max_bytes=3 * size)) == [7, 8, 9]
+
+
+def test_a_flickering_alarm_is_raised_once_and_cleared_once():
+    book = AlarmBook()
+    changes = [
+        (tick, kind)
+        for tick in range(200)
+        for kind, _ in book.update(tick / 10, [ALARM] if tick <= 100 and tick % 10 == 0 else [])
+    ]
+    assert changes == [(0, "raised"), (120, "cleared")]
