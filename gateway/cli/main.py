@@ -1,0 +1,53 @@
+"""The command table. A command's module is imported only when it is run or listed."""
+
+import importlib
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from gateway.cli.outcome import CommandError
+from gateway.config.errors import ConfigError
+
+COMMANDS = {
+    "run": "Run",
+    "status": "Run",
+    "check": "Commission",
+    "demo": "Bench",
+    "replay": "Bench",
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"dergate {version('dergate')}")
+        raise typer.Exit
+
+
+def _root(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """An edge gateway that turns batteries, PV and loads into frequency reserves."""
+
+
+def main() -> None:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
+        module = importlib.import_module(f"gateway.cli.{name}")
+        app.command(name, rich_help_panel=COMMANDS[name])(getattr(module, name))
+    try:
+        app(prog_name="dergate")
+    except (ConfigError, CommandError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.status if isinstance(error, CommandError) else 2)

@@ -1,0 +1,100 @@
+"""The daemon's status as a screen, or as one line. Names and messages stay plain text."""
+
+from typing import Any
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+Status = dict[str, Any]
+
+_VERDICTS = {
+    "delivering": ("DELIVERING", "green"),
+    "reduced": ("DELIVERING LESS THAN IS SOLD", "yellow"),
+    "not_delivering": ("NOT DELIVERING", "red"),
+    "idle": ("IDLE: no reserve is sold for this moment", "cyan"),
+}
+
+
+def verdict(status: Status) -> str:
+    sold = [product for product in status["products"].values() if product["sold_kw"]]
+    if not sold:
+        return "idle"
+    if all(product["maintained_kw"] >= product["sold_kw"] - 1e-3 for product in sold):
+        return "delivering"
+    return "reduced" if any(product["maintained_kw"] for product in sold) else "not_delivering"
+
+
+def _figure(value: float | None, form: str, unit: str = "") -> str:
+    return "-" if value is None else f"{value:{form}} {unit}".rstrip()
+
+
+def one_line(status: Status) -> str:
+    alarms = ",".join(alarm["code"] for alarm in status["alarms"])
+    return (
+        f"{status['time']}  frequency {_figure(status['frequency_hz'], '.3f', 'Hz')}"
+        f"  setpoint {_figure(status['setpoint_kw'], '+6.1f', 'kW')}"
+        f"  power {_figure(status['power_kw'], '+6.1f', 'kW')}"
+        f"  {verdict(status).replace('_', ' ')}{'  ' + alarms if alarms else ''}"
+    )
+
+
+def headline(status: Status) -> RenderableType:
+    words, colour = _VERDICTS[verdict(status)]
+    lines = [Text.assemble((status["site"], "bold"), "  ", (words, f"bold {colour}"))]
+    lines += [Text(f"  ! {alarm['message']}", "yellow") for alarm in status["alarms"]]
+    return Group(*lines)
+
+
+def _table(*heads: str, rows: list[list[str]]) -> Table:
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    for index, head in enumerate(heads):
+        table.add_column(head, justify="right" if index else "left", min_width=10)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def products_table(status: Status) -> Table:
+    rows = [
+        [name, f"{p['sold_kw']:.1f}", f"{p['maintained_kw']:.1f}", f"{p['activation_kw']:+.1f}"]
+        for name, p in status["products"].items()
+        if p["sold_kw"] or p["activation_kw"]
+    ]
+    return _table("product", "sold kW", "maintained kW", "activated kW", rows=rows)
+
+
+def _ders_table(status: Status) -> Table:
+    rows = [
+        [
+            name,
+            _figure(der["setpoint_kw"], "+.1f"),
+            _figure(der["power_kw"], "+.1f"),
+            _figure(der["soc_pct"], ".1f"),
+        ]
+        for name, der in status["ders"].items()
+    ]
+    return _table("DER", "setpoint kW", "measured kW", "SoC %", rows=rows)
+
+
+def _uplink(status: Status) -> str:
+    mqtt = status["mqtt"]
+    if not mqtt:
+        return "no MQTT broker is set"
+    state = f"connected, MQTT {mqtt['protocol']}" if mqtt["connected"] else "not connected"
+    return f"{mqtt['broker']} {state}; {status['store']['unsent_samples']} samples to send"
+
+
+def screen(status: Status) -> RenderableType:
+    frequency = "none that can be trusted"
+    if status["frequency_hz"] is not None:
+        frequency = f"{status['frequency_hz']:.3f} Hz from {status['frequency_source']}"
+    facts = {
+        "frequency": frequency,
+        "power": f"{_figure(status['power_kw'], '+.1f', 'kW')} measured, "
+        f"{status['setpoint_kw']:+.1f} kW asked, on a baseline of {status['baseline_kw']:+.1f} kW",
+        "uplink": _uplink(status),
+        "clock": f"{status['time']}, {'' if status['clock_synced'] else 'not '}synchronised",
+    }
+    lines = [Text.assemble((f"{name:<11}", "dim"), text) for name, text in facts.items()]
+    return Group(headline(status), "", *lines, "", products_table(status), "", _ders_table(status))

@@ -1,0 +1,42 @@
+import re
+import signal
+import subprocess
+
+import psutil
+import pytest
+
+from tests.peers import Subscriber, wait_for
+from tests.sites import DERGATE, dergate
+
+
+def ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_the_demo_reports_over_mqtt_and_leaves_no_process(number, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with subprocess.Popen([DERGATE, "demo"], stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            port = next(found[1] for line in demo.stdout if (found := re.search(r"-p (\d+)", line)))
+            with Subscriber(int(port)) as subscriber:
+                wait_for(lambda: subscriber.payloads("live"), 20, "a live sample")
+            family = psutil.Process(demo.pid).children(recursive=True)
+        finally:
+            demo.send_signal(number)
+        assert demo.wait(20) == (0 if number == signal.SIGINT else -number)
+    assert len(family) == 2
+    wait_for(lambda: all(map(ended, family)), 20, "the daemon to end")
+
+
+def test_the_demo_plays_a_recording_to_its_end_in_plain_lines(tmp_path):
+    trace = tmp_path / "trace.csv"
+    trace.write_text("time;frequency\n0;49,7\n1;49,7\n2;49,7\n")
+    done = dergate("demo", "--trace", trace)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "\x1b" not in done.stdout
+    # 20 kW of FCR-N, and half of 60 kW of FCR-D.
+    assert re.search(r"49\.700 Hz +setpoint +\+50\.0 kW +power +\+50\.0 kW", done.stdout)
