@@ -49,7 +49,7 @@ class Source:
         self._stale_after_s = spec.stale_after_s
         self._frozen_after_s = spec.frozen_after_s
         self._read_at: float | None = None
-        self._changed_at = 0.0
+        self._still_s = 0.0
         self._bad_since: float | None = None
         self._jump_since = 0.0
         self._jump_readings = 0
@@ -61,9 +61,7 @@ class Source:
         if at_s == previous_at:
             return
         if previous_at is not None and at_s - previous_at > self._stale_after_s:
-            # Silence shows neither that a jump has lasted nor that a value stood still.
             self._jump_readings = 0
-            self._changed_at += at_s - previous_at
         if hz is None or not abs(hz - self._nominal_hz) <= PLAUSIBLE_HZ:
             self._jump_readings = 0
             if self._bad_since is None:
@@ -75,7 +73,9 @@ class Source:
         if is_jump and not self._has_lasted(at_s, hz):
             return
         if hz != self.hz:
-            self._changed_at = at_s
+            self._still_s = 0.0
+        elif at_s - self.believed_at <= self._stale_after_s:
+            self._still_s += at_s - self.believed_at
         self.hz, self.believed_at = hz, at_s
         self.agreeing = self._jump_readings if is_jump else 1
         self._jump_readings, self._bad_since = 0, None
@@ -101,6 +101,6 @@ class Source:
             return Quality.IMPLAUSIBLE
         if now - self.believed_at > self._stale_after_s:
             return Quality.STALE
-        if self._frozen_after_s and self.believed_at - self._changed_at >= self._frozen_after_s:
+        if self._frozen_after_s and self._still_s >= self._frozen_after_s - _ROUNDING:
             return Quality.FROZEN
         return Quality.GOOD
