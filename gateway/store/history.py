@@ -1,6 +1,5 @@
 """Reading the store from any process, also while the daemon writes to it."""
 
-import json
 import math
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -8,6 +7,8 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
+
+from pydantic_core import from_json
 
 from gateway.store.files import StoreError, check_format, connect_read_only, database_path
 from gateway.store.ledger import Ledger
@@ -63,7 +64,7 @@ class History:
                     found = [_position(self._unpacker.layout(row[-2]), path) for path in fields]
                     plans[row[-2]] = found, any(place >= first_of_rest for place in found)
                 places, needs_rest = plans[row[-2]]
-                rest = json.loads(row[-1]) if needs_rest else ()
+                rest = from_json(row[-1]) if needs_rest else ()
                 values = [row[0], row[1] / 1000, *row[2:-2], *rest, None]
                 yield values[1], *[values[place] for place in places]
 
@@ -95,7 +96,7 @@ class History:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, json.JSONDecodeError) as error:
+        except (sqlite3.Error, ValueError) as error:
             raise StoreError(f"cannot read {self._path}: {error}") from error
 
 

@@ -20,7 +20,7 @@ class Entry:
     @property
     def size_bytes(self) -> int:
         texts = sum(len(value) for value in self.row.columns if isinstance(value, str))
-        return 450 + len(self.row.rest) + texts  # measured: the objects around the text
+        return 450 + len(self.row.rest) + texts  # roughly, with the objects around the text
 
 
 class Pending:

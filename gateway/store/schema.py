@@ -42,7 +42,8 @@ _PRAGMAS = (
     "page_size = 1024",
     "journal_mode = WAL",
     "synchronous = FULL",
-    "journal_size_limit = 4000000",
+    "wal_autocheckpoint = 4000",
+    "journal_size_limit = 8000000",
     "secure_delete = OFF",
 )
 
