@@ -28,6 +28,8 @@ def main() -> None:
     console = Console(record=True, width=WIDTH, file=io.StringIO())
     console.print(view.screen(WIDTH, HEIGHT))
     svg = console.export_svg(title="dergate demo", unique_id="demo")
+    # Fonts draw braille wider than a space, so the charts' spaces become empty braille.
+    svg = re.sub(">[^<]*[\u2801-\u28ff][^<]*<", lambda run: run[0].replace("&#160;", "\u2800"), svg)
     Path(sys.argv[1]).write_text(re.sub(r"@font-face \{.*?\}|<!--.*?-->", "", svg, flags=re.S))
 
 
