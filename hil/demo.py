@@ -84,6 +84,7 @@ async def running_demo(
         if broker.is_installed():
             demo.broker_port = await stack.enter_async_context(broker.embedded_broker())
             text += f'\n[mqtt]\nurl = "mqtt://127.0.0.1:{demo.broker_port}"\n'
+            text += 'protocol = "3.1.1"\n'
         demo.site.write_text(text)
         log = folder / "daemon.log"
         daemon = await stack.enter_async_context(running_daemon(demo.site, log))

@@ -17,6 +17,7 @@ MAX_BYTES = 1024 * 1024
 Model = TypeVar("Model", bound=BaseModel)
 
 _SYNTAX_HINTS = (
+    ("^```", "remove the ``` lines that came with the copied text"),
     ("[\u201c\u201d\u201e\u2018\u2019]", 'replace the curly quotes with plain ones (")'),
     ("[\u00a0\u2212\u2013]", "retype the line: it has a typographic space or minus sign"),
     (r'=\s*"[^"]*\\', "write paths with / instead of \\"),
