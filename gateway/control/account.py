@@ -38,6 +38,11 @@ def sample(
         setpoint_kw=_kw(decision.setpoint_kw),
         baseline_kw=_kw(decision.baseline_kw),
         shortfall_kw=_kw(decision.shortfall_kw),
+        min_kw=_kw(sum(unit.low_kw for unit in controller.units)),
+        max_kw=_kw(sum(unit.high_kw for unit in controller.units)),
+        soc_pct=None,
+        test=None,
+        applied_hz=None,
         products={
             name: ProductSample(
                 sold_kw=orders.sold_kw.get(name, 0.0),

@@ -109,14 +109,14 @@ class _ControlProcess:
         (log.warning if kind == "raised" else log.info)(message, kind=kind, code=code)
         now = rfc3339(time.time())
         event = Event(time=now, kind=kind, code=code, subject=subject, message=message)
-        self._supervisor.record("event", event)
+        self._supervisor.record("event", event.model_dump())
 
     def _answer(self, request: Message) -> Message:
         if request.get("ask") != "status":
             return {"error": "the daemon does not know this request"}
         return {
             "site": self._site_id,
-            **self._cycle.sample().model_dump(),
+            **self._cycle.sample(),
             "alarms": [alarm.model_dump() for alarm in self._alarms()],
             "pid": os.getpid(),
             "uptime_s": round(self._loop.time() - self._started, 1),

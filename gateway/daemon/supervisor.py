@@ -6,13 +6,13 @@ import socket
 import subprocess
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 from gateway.config.site_file import SiteFile
 from gateway.daemon.backlog import Backlog
 from gateway.daemon.pipe import Message, Pipe, line
-from gateway.flexframe.records import Alarm, Record
+from gateway.flexframe.records import Alarm
 
 SILENT_S = 20.0
 """The service reports each second. One that is silent for this long is hung, and is replaced."""
@@ -35,7 +35,7 @@ class Supervisor:
         self._pipe: Pipe | None = None
         self._stopping = False
 
-    def record(self, kind: Literal["sample", "event"], record: Record) -> None:
+    def record(self, kind: Literal["sample", "event"], record: Mapping[str, object]) -> None:
         self._backlog.add(kind, record)
         self._feed()
 

@@ -1,9 +1,10 @@
 """What the gateway records and reports: samples, events and alarms."""
 
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, NotRequired
 
 from pydantic import BaseModel, ConfigDict
+from typing_extensions import TypedDict
 
 
 def rfc3339(unix_s: float) -> str:
@@ -18,22 +19,30 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="ignore", allow_inf_nan=False)
 
 
-class ProductSample(Record):
+class ProductSample(TypedDict):
     sold_kw: float
     maintained_kw: float
     activation_kw: float
+    # Only for an FCR product on a site with storage:
+    nem_kw: NotRequired[float]
+    """Its share of the baseline's shift; negative recharges."""
+    nem: NotRequired[bool]
+    """Whether a shift is being requested. The power follows over five minutes."""
+    aem: NotRequired[bool]
+    endurance_min: NotRequired[float]
 
 
-class DerSample(Record):
+class DerSample(TypedDict):
     power_kw: float | None
     setpoint_kw: float | None
-    soc_pct: float | None
+    soc_pct: NotRequired[float | None]
+    available_kw: NotRequired[float | None]
 
 
-class Sample(Record):
-    """The site at one moment. The store gives it its `seq`."""
+class Sample(TypedDict):
+    """The site at one moment. A plain dict, since a simulation makes ten for each second."""
 
-    seq: int | None = None
+    seq: NotRequired[int | None]
     time: str
     clock_synced: bool
     frequency_hz: float | None
@@ -42,6 +51,13 @@ class Sample(Record):
     setpoint_kw: float
     baseline_kw: float
     shortfall_kw: float
+    min_kw: float
+    max_kw: float
+    soc_pct: float | None
+    test: str | None
+    """The test that is running. Meanwhile no product has maintained capacity."""
+    applied_hz: float | None
+    """The test's signal, which control follows in place of `frequency_hz`."""
     products: dict[str, ProductSample]
     ders: dict[str, DerSample]
 

@@ -43,7 +43,8 @@ class Script:
         return account.sample(self.controller, self.decision, self.orders, "", True)
 
     def maintained(self):
-        return {name: p.maintained_kw for name, p in self.sample().products.items() if p.sold_kw}
+        products = self.sample()["products"]
+        return {name: p["maintained_kw"] for name, p in products.items() if p["sold_kw"]}
 
     def alarms(self):
         found = account.alarms(self.controller, self.decision, self.orders, self.now)

@@ -46,7 +46,7 @@ def test_stale_meter_withdraws_capacity_and_leaves_the_baseline():
     assert script.hold(49.9, 0.2).setpoints_kw == {"bess": 5}
     assert script.maintained() == dict.fromkeys(SOLD, 0)
     assert script.alarms() == {"frequency_stale", "no_frequency"}
-    assert script.sample().frequency_hz is None
+    assert script.sample()["frequency_hz"] is None
 
 
 def test_short_of_power_fcr_d_is_cut_before_fcr_n():
@@ -103,7 +103,7 @@ def test_a_silent_battery_has_no_power_rather_than_zero():
     script.silent.add("bess")
     script.hold(49.9, 2.1)
     sample = script.sample()
-    assert (sample.power_kw, sample.ders["bess"].soc_pct) == (None, None)
+    assert (sample["power_kw"], sample["ders"]["bess"]["soc_pct"]) == (None, None)
     assert "der_offline" in script.alarms()
 
 

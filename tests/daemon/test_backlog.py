@@ -10,7 +10,7 @@ ALARM = Alarm(code="der_offline", subject="bess", message="bess gives no reading
 def filled(count, **options):
     backlog = Backlog(**options)
     for _ in range(count):
-        backlog.add("event", ALARM)
+        backlog.add("event", ALARM.model_dump())
     return backlog
 
 
@@ -22,7 +22,7 @@ def test_a_new_service_gets_what_the_last_one_did_not_store():
     backlog = filled(5)
     assert drained(backlog) == [1, 2, 3, 4, 5]
     backlog.confirm(2)
-    backlog.add("event", ALARM)
+    backlog.add("event", ALARM.model_dump())
     backlog.rewind()
     assert drained(backlog) == [3, 4, 5, 6]
 
