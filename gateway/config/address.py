@@ -1,5 +1,7 @@
 """Where a device is, written as a URL."""
 
+import ipaddress
+import re
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, urlsplit
 
@@ -39,16 +41,31 @@ def parse_address(text: object) -> Address:
         raise ValueError(f'"{url.scheme}" is not known; {suggestion(url.scheme, ["modbus-tcp"])}')
     if not url.hostname or url.username is not None or url.path.strip("/") or url.fragment:
         raise ValueError(f'must have a host, a port and a unit only, such as "{_EXAMPLE}"')
+    check_host(url.hostname)
     try:
-        url.hostname.encode("idna")
         port = 502 if url.port is None else url.port
-    except UnicodeError:
-        raise ValueError(f'"{url.hostname}" is not a host name') from None
     except ValueError:
         port = 0
     if not port:
         raise ValueError("the port must be a number from 1 to 65535")
     return Address(Endpoint(url.hostname, port), _unit(url.query))
+
+
+def check_host(host: str) -> None:
+    """Refuses what no resolver finds, and what it misreads: 192.168.1.010 is 192.168.1.8 to it."""
+    if re.fullmatch(r"[\d.]+|.*:.*", host):
+        try:
+            ipaddress.ip_address(host)
+        except ValueError:
+            form = "" if ":" in host else "; write four numbers up to 255, with no leading zeros"
+            raise ValueError(f'"{host}" is not an IP address{form}') from None
+        return
+    try:
+        is_name = re.fullmatch(rb"[\w.-]+", host.encode("idna"))
+    except UnicodeError:
+        is_name = None
+    if not is_name:
+        raise ValueError(f'"{host}" is not a host name')
 
 
 def _unit(query: str) -> int:

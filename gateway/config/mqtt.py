@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from gateway.config.address import check_host
 from gateway.config.section import LocalPath, Section
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class MqttSettings(Section):
     def _names_a_broker(cls, url: str) -> str:
         try:
             parts = urlsplit(url)
-            host = (parts.hostname or "").encode("idna")
+            host = parts.hostname or ""
             usable = parts.scheme in _PORTS and host and parts.port != 0 and " " not in url
         except ValueError:
             usable = False
@@ -66,6 +67,10 @@ class MqttSettings(Section):
             raise _refusal(
                 "", "write mqtts://host:port for TLS, or mqtt://host:port for plain text"
             )
+        try:
+            check_host(host)
+        except ValueError as error:
+            raise _refusal("", str(error)) from None
         return url
 
     @model_validator(mode="after")
