@@ -86,7 +86,16 @@ def settle_unit(
         fits = 2 * sum(near(value, nominal) for _, _, value in sample) >= len(sample)
         if fits and stated in (None, unit) and not names_deviation(heading):
             return unit
-    line, cell, _ = sorted(sample, key=lambda entry: entry[2])[len(sample) // 2]
+    line, cell, median = sorted(sample, key=lambda entry: entry[2])[len(sample) // 2]
+    other_hz = 60 if nominal_hz == 50 else 50
+    if near(median, other_hz) and stated != "mhz" and not names_deviation(heading):
+        raise refusal(
+            layout.path,
+            line,
+            f"values such as {shown(cell)} in {heading} look like a {other_hz} Hz grid, not the "
+            f"nominal {nominal_hz:g} Hz; use a site with nominal_hz = {other_hz}, or give --unit "
+            "if they are deviations",
+        )
     read_as = f"read as {heading.unit}" if stated else "in Hz or mHz"
     raise refusal(
         layout.path,

@@ -40,7 +40,7 @@ def test_deviation_counts_from_the_given_nominal(saved):
     ("heading", "cells", "cause"),
     [
         ("Value", ["-50", "10"], "--unit"),
-        ("Value", ["60.01", "59.99"], "nominal 50 Hz"),
+        ("Value", ["60.01", "59.99"], "60 Hz grid.*nominal 50 Hz.*nominal_hz = 60"),
         ("f (Hz)", ["49950", "50010"], "--unit"),
         ("f (mHz)", ["49,950", "50,010"], "'49,950'.*--decimal"),
         ("Value", ["49.95", "49,950"], "line 3: '49,950'.*--decimal"),
