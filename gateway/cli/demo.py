@@ -1,7 +1,10 @@
 import asyncio
 import contextlib
 import math
+import shlex
+import shutil
 import signal
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -66,8 +69,15 @@ def _introduce(site: Demo, playback: Playback | None) -> None:
     broker = "no broker, as the extra [bench] is not installed"
     if site.broker_port:
         broker = f"mosquitto_sub -h 127.0.0.1 -p {site.broker_port} -t 'dergate/#' -v"
-    print(f"An emulated 100 kW battery sells FCR-N and FCR-D. {story}")
-    print(f"  status: dergate status {site.site}\n  MQTT:   {broker}", flush=True)
+    status = shlex.join([_own_command(), "status", str(site.site)])
+    print(f"An emulated 100 kW battery sells FCR-N and FCR-D.\n{story}")
+    print(f"  status: {status}\n  MQTT:   {broker}", flush=True)
+
+
+def _own_command() -> str:
+    """After `make demo`, the command is in an environment that is not on the user's PATH."""
+    beside = Path(sys.executable).with_name("dergate")
+    return "dergate" if shutil.which("dergate") or not beside.exists() else str(beside)
 
 
 async def _show(site: Demo, seconds: float, stop: asyncio.Event, playback: Playback | None) -> None:

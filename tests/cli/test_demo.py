@@ -40,3 +40,15 @@ def test_the_demo_plays_a_recording_to_its_end_in_plain_lines(tmp_path):
     assert "\x1b" not in done.stdout
     # 20 kW of FCR-N, and half of 60 kW of FCR-D.
     assert re.search(r"49\.700 Hz +setpoint +\+50\.0 kW +power +\+50\.0 kW", done.stdout)
+
+
+def test_the_status_command_that_the_demo_offers_works_outside_its_environment(tmp_path):
+    bare = {"PATH": str(tmp_path), "TMPDIR": str(tmp_path)}
+    with subprocess.Popen([DERGATE, "demo"], stdout=subprocess.PIPE, text=True, env=bare) as demo:
+        try:
+            offered = next(line for line in demo.stdout if "status:" in line).partition(":")[2]
+            asked = subprocess.run(offered, shell=True, capture_output=True, text=True, env=bare)
+        finally:
+            demo.terminate()
+        demo.communicate(timeout=20)
+    assert (asked.returncode, asked.stdout.split()[:1]) == (0, ["demo"])
