@@ -35,6 +35,8 @@ def written_whole(path: Path, *inputs: Path) -> Iterator[TextIO]:
             yield file
         if not is_stream:
             draft.replace(path)
+    except BrokenPipeError:
+        raise  # The reader has had enough, as with `| head`, and typer ends quietly on it.
     except OSError as error:
         raise CommandError(f"{path}: cannot be written: {error.strerror}") from None
     finally:
