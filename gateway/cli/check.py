@@ -8,6 +8,7 @@ from gateway.cli.outcome import BAD_INPUT, FAILED, JsonOption, SiteArgument
 from gateway.config.errors import ConfigError, Problem
 from gateway.config.review import Review, review
 from gateway.config.site import Site, load_site
+from gateway.daemon.lock import StateDirError, check_usable
 
 
 def check(site: SiteArgument, as_json: JsonOption = False) -> None:
@@ -15,7 +16,10 @@ def check(site: SiteArgument, as_json: JsonOption = False) -> None:
     loaded = None
     try:
         loaded = load_site(site)
+        check_usable(loaded.settings.site.state_dir)
         found = review(loaded)
+    except StateDirError as error:
+        loaded, found = None, Review([Problem(site, "site.state_dir", str(error))], [])
     except ConfigError as error:
         found = Review(list(error.problems), [])
     if as_json:

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument
 from gateway.cli.status_view import one_line, screen, verdict
+from gateway.config.errors import ConfigError
 from gateway.config.site import load_settings
 from gateway.uplink.local import DaemonError, ask
 
@@ -21,7 +22,12 @@ def status(
     watch: Annotated[bool, typer.Option("--watch", help="Refresh until Ctrl-C.")] = False,
 ) -> None:
     """Ask the running gateway whether the site is delivering and, if not, why."""
-    state_dir = load_settings(site).site.state_dir
+    try:
+        state_dir = load_settings(site).site.state_dir
+    except ConfigError as error:
+        if as_json:
+            print(json.dumps({"error": str(error)}))
+        raise
     console = Console()
     if watch:
         with contextlib.suppress(KeyboardInterrupt):

@@ -15,9 +15,18 @@ class AlreadyRunningError(Exception):
     pass
 
 
+def check_usable(state_dir: Path) -> None:
+    """Creates nothing. Permissions are left out: the daemon may run as another user."""
+    for path in (state_dir, *state_dir.parents):
+        with contextlib.suppress(OSError):
+            if path.exists() and not path.is_dir():
+                raise StateDirError(f"cannot use {state_dir} as a folder: {path.name} is a file")
+
+
 @contextlib.contextmanager
 def claim(state_dir: Path) -> Iterator[None]:
     """Locks the folder itself: that needs no free disk, and ends with the process."""
+    check_usable(state_dir)
     try:
         state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
         folder = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)

@@ -25,3 +25,17 @@ def test_an_oversold_site_exits_1(tmp_path):
     assert done.returncode == 1
     keys = [error["key"] for error in json.loads(done.stdout)["errors"]]
     assert keys == ["reserves.fcr_d_up_kw", "reserves.fcr_d_down_kw"]
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_state_folder_with_a_file_in_its_way_is_refused(tmp_path, command):
+    done = dergate(command, write_site(tmp_path, change={'"state"': '"meter.toml/state"'}))
+    assert done.returncode == 2
+    assert "site.state_dir" in done.stderr
+    assert "meter.toml is a file" in done.stderr
+
+
+def test_status_reports_a_bad_file_in_json_when_asked(tmp_path):
+    done = dergate("status", tmp_path / "absent.toml", "--json")
+    assert done.returncode == 2
+    assert "no such file" in json.loads(done.stdout)["error"]
