@@ -1,0 +1,196 @@
+"""Plots as inline SVG."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+from gateway.analysis.pages.markup import Html, join, tag
+
+BLUE, ORANGE, GREEN, RED, GREY = "#0b62a8", "#d9730d", "#1b8a4b", "#c62828", "#6b7683"
+_LEFT, _RIGHT, _TOP, _BOTTOM = 54, 16, 8, 34
+Point = tuple[float, float]
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    label: str
+    x: Sequence[float]
+    y: Sequence[float | None]
+    """None leaves a gap."""
+    colour: str = BLUE
+    dashed: bool = False
+    joined: bool = True
+    marks: Sequence[str] = ()
+    """In an XY plot, a dot at each point with this text beside it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """A shaded area."""
+
+    label: str
+    corners: Sequence[Point]
+    colour: str = GREEN
+
+
+def time_plot(
+    title: str,
+    lines: Sequence[Line],
+    x_label: str,
+    y_label: str,
+    *,
+    shapes: Sequence[Shape] = (),
+    size: tuple[int, int] = (960, 220),
+) -> Html:
+    """However long the series, each column of pixels keeps its least and greatest value."""
+    xs = [x for line in lines if line.x for x in (line.x[0], line.x[-1])] or [0.0]
+    x_range = (min(xs), max(xs)) if max(xs) > min(xs) else _padded(xs)
+    thin = [thinned(line, x_range, size[0]) for line in lines]
+    return xy_plot(title, thin, x_label, y_label, shapes=shapes, size=size, x_range=x_range)
+
+
+def thinned(line: Line, x_range: Range, width: int) -> Line:
+    if len(line.x) <= 2 * width:
+        return line
+    per_x, ys = width / (x_range[1] - x_range[0]), line.y
+    kept: list[int] = []
+    for _, group in groupby(range(len(ys)), lambda i: int((line.x[i] - x_range[0]) * per_x)):
+        rows = list(group)
+        known = [(y, row) for row in rows if (y := ys[row]) is not None]
+        gaps = [row for row in rows if ys[row] is None][:1] if len(known) < len(rows) else []
+        kept += sorted({*gaps, *((min(known)[1], max(known)[1], rows[-1]) if known else ())})
+    return replace(line, x=[line.x[row] for row in kept], y=[ys[row] for row in kept])
+
+
+def xy_plot(
+    title: str,
+    lines: Sequence[Line],
+    x_label: str,
+    y_label: str,
+    *,
+    shapes: Sequence[Shape] = (),
+    size: tuple[int, int] = (470, 340),
+    x_range: Range | None = None,
+    y_range: Range | None = None,
+    same_scale: bool = False,
+) -> Html:
+    """`same_scale` widens one range so that a circle looks round."""
+    points = [p for line in lines for run in _runs(line) for p in run]
+    points += [corner for shape in shapes for corner in shape.corners]
+    width, height = size[0] - _LEFT - _RIGHT, size[1] - _TOP - _BOTTOM
+    x_range = x_range or _padded([x for x, _ in points])
+    y_range = y_range or _padded([y for _, y in points])
+    if same_scale:
+        unit = max((x_range[1] - x_range[0]) / width, (y_range[1] - y_range[0]) / height)
+        x_range, y_range = _around(x_range, unit * width), _around(y_range, unit * height)
+    frame = _Frame(x_range, y_range, width, height)
+    drawn = [
+        tag("polygon", points=frame.path(s.corners), fill=s.colour, fill_opacity="0.16")
+        for s in shapes
+    ]
+    drawn += [part for line in lines for part in _drawn(line, frame)]
+    # A nested svg clips what it holds.
+    area = tag("svg", *drawn, x=_LEFT, y=_TOP, width=width, height=height)
+    box = f"0 0 {size[0]} {size[1]}"
+    svg = tag(
+        "svg", *_axes(frame, x_label, y_label), area, viewBox=box, role="img", aria_label=title
+    )
+    return tag("figure", tag("figcaption", tag("b", title), *_legend(lines, shapes)), svg, "\n")
+
+
+@dataclass(frozen=True, slots=True)
+class _Frame:
+    x_range: Range
+    y_range: Range
+    width: int
+    height: int
+
+    def place(self, x: float, y: float) -> Point:
+        (x0, x1), (y0, y1) = self.x_range, self.y_range
+        return (x - x0) / (x1 - x0) * self.width, (y1 - y) / (y1 - y0) * self.height
+
+    def path(self, points: Iterable[Point]) -> str:
+        placed = [f"{x:.1f},{y:.1f}".partition(",") for x, y in (self.place(*p) for p in points)]
+        level_runs = (list(run) for _, run in groupby(placed, lambda point: point[2]))
+        kept = (run if len(run) < 3 else (run[0], run[-1]) for run in level_runs)
+        return " ".join("".join(point) for run in kept for point in run)
+
+
+def _runs(line: Line) -> Iterator[list[Point]]:
+    run: list[Point] = []
+    for x, y in zip(line.x, line.y, strict=True):
+        if y is not None and math.isfinite(y):
+            run.append((x, y))
+        elif run:
+            yield run
+            run = []
+    if run:
+        yield run
+
+
+def _drawn(line: Line, frame: _Frame) -> Iterator[Html]:
+    for run in _runs(line) if line.joined else ():
+        yield tag(
+            "polyline",
+            points=frame.path(run if len(run) > 1 else run * 2),
+            fill="none",
+            stroke=line.colour,
+            stroke_width=1.2 if line.dashed else 1.6,
+            stroke_linejoin="round",
+            stroke_linecap="round",
+            stroke_dasharray="5 4" if line.dashed else None,
+        )
+    labelled: list[Point] = []
+    for x, y, text in zip(line.x, line.y, line.marks, strict=False):
+        if y is not None and math.isfinite(y):
+            left, top = frame.place(x, y)
+            yield tag("circle", cx=left, cy=top, r=3, fill=line.colour)
+            if text and all(abs(left - a) > 32 or abs(top - b) > 11 for a, b in labelled):
+                labelled.append((left, top))
+                yield tag("text", text, x=left + 6, y=top - 4)
+
+
+def _axes(frame: _Frame, x_label: str, y_label: str) -> Iterator[Html]:
+    right, bottom = _LEFT + frame.width, _TOP + frame.height
+    for x in ticks(frame.x_range, frame.width / 70):
+        left = _LEFT + frame.place(x, 0)[0]
+        yield tag("line", x1=left, x2=left, y1=_TOP, y2=bottom, stroke="#e8ebef")
+        yield tag("text", f"{x:.10g}", x=left, y=bottom + 14, text_anchor="middle")
+    for y in ticks(frame.y_range, max(frame.height / 28, 3)):
+        top = _TOP + frame.place(0, y)[1]
+        yield tag("line", x1=_LEFT, x2=right, y1=top, y2=top, stroke="#e8ebef" if y else "#b4bcc6")
+        yield tag("text", f"{y:.10g}", x=_LEFT - 6, y=top + 4, text_anchor="end")
+    yield tag("path", d=f"M{_LEFT} {_TOP}V{bottom}H{right}", fill="none", stroke="#98a2af")
+    yield tag("text", x_label, x=(_LEFT + right) / 2, y=bottom + 29, text_anchor="middle")
+    turned = f"translate(11 {(_TOP + bottom) / 2:g}) rotate(-90)"
+    yield tag("text", y_label, transform=turned, text_anchor="middle")
+
+
+def _legend(lines: Sequence[Line], shapes: Sequence[Shape]) -> Iterator[Html]:
+    keys = {
+        x.label: f"border-top:2px {'dashed' if x.dashed else 'solid'} {x.colour}" for x in lines
+    }
+    keys |= {shape.label: f"height:9px;opacity:.25;background:{shape.colour}" for shape in shapes}
+    for label, style in keys.items():
+        if label:
+            yield join(" ", tag("span", tag("i", style=style), label))
+
+
+def ticks(span: Range, most: float) -> list[float]:
+    rough = (span[1] - span[0]) / most
+    decade = 10.0 ** math.floor(math.log10(rough))
+    step = next(size * decade for size in (1, 2, 5, 10) if size * decade >= rough)
+    counts = range(math.ceil(span[0] / step - 1e-9), math.floor(span[1] / step + 1e-9) + 1)
+    return [round(count * step, 12) + 0.0 for count in counts]
+
+
+def _padded(values: Sequence[float]) -> Range:
+    low, high = min(values, default=0.0), max(values, default=0.0)
+    margin = 0.07 * (high - low) if high - low > 1e-6 else 1.0
+    return low - margin, high + margin
+
+
+def _around(span: Range, size: float) -> Range:
+    return (span[0] + span[1] - size) / 2, (span[0] + span[1] + size) / 2

@@ -1,0 +1,1 @@
+"""The TSOs' prequalification tests: their signals, their judges and their report."""

@@ -1,0 +1,81 @@
+"""The German double-hump call, for FCR, aFRR and mFRR. Percentages are of the tested capacity."""
+
+from gateway.analysis.prequal.phases import Phase, find_phases
+from gateway.analysis.prequal.plan import Subject, Trial
+from gateway.analysis.prequal.sequences import CALL_CHANGE_S
+from gateway.analysis.prequal.trace import Series, Trace
+from gateway.analysis.prequal.verdict import Reduction, Requirement
+
+_FCR_TRANSIENT_S = 90
+_PERMITTED_PCT = 10
+# No under-delivery is allowed of FCR or mFRR, so theirs is the meter's accuracy.
+_DELIVERED_PCT = {"fcr_ce": (99, 120), "afrr": (95, 110), "mfrr": (99, 120)}
+_TOLERATED_PCT = {"fcr_ce": 20, "afrr": 10, "mfrr": 20}
+_OVERSHOOT_PCT = {"fcr_ce": 30, "afrr": 10, "mfrr": 20}
+
+
+def judge_call(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+    kind = trial.activated or "fcr_ce"
+    rest, *phases = find_phases(trace, trial)
+    rest_kw = trace.response.mean(rest.start_s, rest.end_s)
+    pct = trace.response.scaled(rest_kw, trial.sign * trial.capacity_kw / 100)
+    change_s = CALL_CHANGE_S[kind]
+    settled_s = _FCR_TRANSIENT_S if kind == "fcr_ce" else change_s
+    means = {phase: pct.mean(phase.start_s + settled_s, phase.end_s) for phase in phases}
+    calls = phases[::2]
+
+    def deviations(from_s: float, to_s: float | None) -> list[float]:
+        return [
+            abs(value - mean)
+            for p, mean in means.items()
+            for value in pct.between(
+                p.start_s + from_s, p.start_s + to_s if to_s else p.end_s
+            ).values
+        ]
+
+    least, most = _DELIVERED_PCT[kind]
+    found = []
+    for number, (call, after) in enumerate(zip(calls, phases[1::2], strict=True), 1):
+        given = means[call] - max(means[after], 0)
+        reduction = Reduction("steady", 0, given / 100)
+        name = f"Mean power in call {number}"
+        found.append(Requirement("Call", name, given, "%", least, most, reduction))
+    peak = max(max(pct.between(p.start_s, p.start_s + change_s).values) - means[p] for p in calls)
+    found += [
+        _time("Within 10 % of the call's mean after", pct, means, calls, None, change_s),
+        Requirement("Call", "Overshoot in the change", peak, "%", most=_OVERSHOOT_PCT[kind]),
+    ]
+    if kind == "fcr_ce":
+        found.append(_time("Half the power after", pct, means, calls, 50, 15))
+        found += _band("Transient", deviations(change_s, settled_s), 20, 30)
+    elif kind == "afrr":
+        found.append(_time("First reaction (1 %) after", pct, means, calls, 1, 30))
+    stationary = deviations(settled_s, None)
+    return [*found, *_band("Stationary", stationary, _PERMITTED_PCT, _TOLERATED_PCT[kind])]
+
+
+def _time(
+    name: str,
+    pct: Series,
+    means: dict[Phase, float],
+    calls: list[Phase],
+    level_pct: float | None,
+    most_s: float,
+) -> Requirement:
+    times_s = [
+        pct.between(call.start_s, call.end_s).time_to_reach(
+            level_pct or max(means[call] - _PERMITTED_PCT, _PERMITTED_PCT)
+        )
+        for call in calls
+    ]
+    reached_s = [time_s for time_s in times_s if time_s is not None]
+    slowest_s = max(reached_s) if len(reached_s) == len(calls) else None
+    return Requirement("Call", name, slowest_s, "s", most=most_s)
+
+
+def _band(phase: str, deviations: list[float], permitted: int, tolerated: int) -> list[Requirement]:
+    within = 100 * sum(each <= permitted for each in deviations) / len(deviations)
+    return [
+        Requirement("Call", f"{phase}: values within {permitted} %", within, "%", least=95),
+        Requirement("Call", f"{phase}: greatest deviation", max(deviations), "%", most=tolerated),
+    ]

@@ -1,0 +1,102 @@
+"""Energy management of a limited reservoir (R12, TR 3.5.3).
+
+The log's NEM and AEM flags say when each was on. What the power must then be is worked out here
+from the rule, and compared with the measured power.
+"""
+
+import math
+from bisect import bisect_left
+from collections import deque
+
+from gateway.analysis.prequal.phases import Phase, find_phases
+from gateway.analysis.prequal.plan import Subject, Trial, droop
+from gateway.analysis.prequal.sequences import Until
+from gateway.analysis.prequal.trace import EnergyStates, LogError, Series, Trace
+from gateway.analysis.prequal.verdict import Requirement
+
+MEAN_S = 300
+_SWITCHING_S = 3
+
+
+def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+    phases = find_phases(trace, trial, least_steps=2)
+    if absent := [product for product in trial.sold_kw if product not in trace.states]:
+        raise LogError(f"{trial.name} needs the NEM, AEM and NEM_MW columns of {absent[0]}")
+    states = trace.states[trial.product]
+
+    def rows(phase: Phase) -> slice:
+        start = bisect_left(trace.time_s, phase.start_s + _SWITCHING_S)
+        return slice(start, bisect_left(trace.time_s, phase.end_s))
+
+    def ends_with(flags: list[bool], phase: Phase) -> bool:
+        return any(flags[rows(phase)][-1:])
+
+    pairs = list(zip(trial.steps, phases, strict=False))
+    outside = [phase for phase in phases if abs(phase.level - 50) > 0.1]
+    inside = [phase for phase in phases[1:] if phase not in outside]
+    alerts = [phase for step, phase in pairs if step.until is Until.AEM_SETTLED]
+    sides = sum(step.until is Until.AEM_SETTLED for step in trial.steps)
+    nem_on = sum(any(states.nem[rows(phase)]) for phase in inside[: 6 if sides == 2 else 2])
+    aem_on = sum(ends_with(states.aem, phase) for phase in alerts)
+    wrong = sum(any(states.nem[rows(phase)]) for phase in outside)
+    left_on = ends_with(states.nem, phases[-1]) + ends_with(states.aem, phases[-1])
+    wanted, measured = expected_kw(subject, trial, trace), delivered_kw(trace)
+    errors = Series(wanted.time_s, [measured.at(t) - wanted.at(t) for t in wanted.time_s])
+    errors = errors.scaled(phases[0].steady(errors), trial.capacity_kw / 100)
+    # Averaged, since the lag after each step is the business of the other tests.
+    worst = max(
+        (
+            abs(mean)
+            for phase in phases
+            if phase.end_s - phase.start_s > 60
+            for mean in errors.between(phase.start_s + 30, phase.end_s - 1).moving_means(20)
+        ),
+        default=None,
+    )
+    return [
+        Requirement("R12", "Steps run", len(phases), "", least=len(trial.steps)),
+        Requirement("R12", "Normal-band steps with NEM on", nem_on, "", 6 if sides == 2 else 2),
+        Requirement("R12", "Steps outside the band with NEM on", wrong, "", 0, 0),
+        Requirement("R12", "Steps that end with AEM on", aem_on, "", least=sides),
+        Requirement("R12", "NEM or AEM still on at the end", left_on, "", 0, 0),
+        Requirement("R12", "Power: furthest from the NEM and AEM formulas", worst, "%", most=10),
+    ]
+
+
+def delivered_kw(trace: Trace) -> Series:
+    """Measured power, less the baseline as it would be without NEM."""
+    values = trace.response.values
+    for states in trace.states.values() if trace.baseline_kw else ():
+        values = [kw + nem_kw for kw, nem_kw in zip(values, states.nem_kw, strict=True)]
+    return Series(trace.time_s, values)
+
+
+def expected_kw(subject: Subject, trial: Trial, trace: Trace) -> Series:
+    first_s = trace.time_s[0]
+    times_s = [first_s + second for second in range(math.floor(trace.time_s[-1] - first_s))]
+    rows = [bisect_left(trace.time_s, time_s - 1e-6) for time_s in times_s]
+    total_kw = [0.0] * len(rows)
+    for product, capacity_kw in trial.sold_kw.items():
+        share = subject.nem_share.get(product, 0.34 if product == "fcr_n" else 0.2)
+        shares = _shares(product, share, trace, trace.states[product], rows)
+        total_kw = [kw + capacity_kw * each for kw, each in zip(total_kw, shares, strict=True)]
+    return Series(times_s, total_kw)
+
+
+def _shares(
+    product: str, nem_share: float, trace: Trace, states: EnergyStates, rows: list[int]
+) -> list[float]:
+    window = deque([0.0] * MEAN_S)
+    shift, shares = 0.0, []
+    for second, row in enumerate(rows):
+        hz = trace.signal[row]
+        response, request = droop(product, hz), 0.0
+        if states.nem[row] and 49.9 < hz < 50.1:
+            later_kw = states.nem_kw[rows[min(second + 5, len(rows) - 1)]]
+            way = {"fcr_d_up": -1, "fcr_d_down": 1}.get(product)
+            request = way or math.copysign(1, later_kw)
+        window.append(nem_share * request - response * states.aem[row])
+        shift += (window[-1] - window.popleft()) / MEAN_S
+        least, most = -nem_share - (product != "fcr_d_up"), nem_share + (product != "fcr_d_down")
+        shares.append(min(max(response + shift, least), most))
+    return shares

@@ -1,0 +1,96 @@
+"""Finds a test's steps in the logged signal, so that a log may start anywhere and hold longer."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from gateway.analysis.prequal.plan import Trial
+from gateway.analysis.prequal.trace import LogError, Series, Trace
+
+STEADY_S = 60.0
+"""TR names no window for a steady state; public evaluators take the last minute."""
+_LEVEL_HZ = 0.006
+_LEAST_PLATEAU_S = 0.9
+
+
+class OtherTestError(LogError):
+    """The signal is not this test's at all."""
+
+
+@dataclass(frozen=True, slots=True)
+class Phase:
+    level: float
+    start_s: float
+    end_s: float
+
+    def steady(self, series: Series) -> float:
+        span_s = min(STEADY_S, (self.end_s - self.start_s) / 2)
+        return series.mean(self.end_s - span_s, self.end_s)
+
+
+@dataclass(frozen=True, slots=True)
+class _Plateau:
+    level: float
+    first: int
+    last: int
+
+
+def find_phases(trace: Trace, trial: Trial, least_steps: int | None = None) -> list[Phase]:
+    """One phase for each step. With `least_steps`, the log may end before the test does."""
+    tolerance = 0.02 * trial.capacity_kw if trial.activated else _LEVEL_HZ
+    levels = [step.level for step in trial.steps]
+    plateaus = _plateaus(trace, levels, tolerance)
+    seen = [plateau.level for plateau in plateaus]
+    for first in range(len(seen)):
+        run = seen[first : first + len(levels)]
+        if run == levels[: len(run)] and len(run) >= (least_steps or len(levels)):
+            phases = _timed(trace, trial, plateaus[first : first + len(run)], tolerance)
+            _require_holds(trial, phases if len(run) == len(levels) else phases[:-1])
+            return phases
+    raise OtherTestError(f"its signal does not go through {', '.join(f'{x:g}' for x in levels)}")
+
+
+def _plateaus(trace: Trace, levels: list[float], tolerance: float) -> list[_Plateau]:
+    nearest = {value: min(levels, key=lambda x: abs(x - value)) for value in set(trace.signal)}
+    held = [nearest[x] if abs(nearest[x] - x) <= tolerance else None for x in trace.signal]
+    found: list[_Plateau] = []
+    first = 0
+    for index, level in enumerate(held):
+        if index + 1 < len(held) and held[index + 1] == level:
+            continue
+        if level is not None and trace.time_s[index] - trace.time_s[first] >= _LEAST_PLATEAU_S:
+            if found and found[-1].level == level:
+                first = found.pop().first
+            found.append(_Plateau(level, first, index))
+        first = index + 1
+    return found
+
+
+def _timed(trace: Trace, trial: Trial, plateaus: list[_Plateau], tolerance: float) -> list[Phase]:
+    times = trace.time_s
+    edges_s = [times[plateaus[0].first]]
+    for before, step in zip(plateaus[:-1], trial.steps[1:], strict=False):
+        moved = before.last + 1
+        edge_s = times[moved]
+        if step.rate_per_s:
+            # The ramp began between two samples, or while still within the level's tolerance.
+            earliest_s = times[before.last] - tolerance / step.rate_per_s
+            edge_s -= abs(trace.signal[moved] - before.level) / step.rate_per_s
+            edge_s = max(edge_s, earliest_s)
+        edges_s.append(edge_s)
+    edges_s.append(times[-1])
+    return [
+        Phase(plateau.level, start_s, min(next_s, times[plateau.last]))
+        for plateau, (start_s, next_s) in zip(plateaus, pairwise(edges_s), strict=True)
+    ]
+
+
+def _require_holds(trial: Trial, phases: list[Phase]) -> None:
+    for number, (step, phase) in enumerate(zip(trial.steps, phases, strict=False)):
+        # A log may begin late in the wait before a test, which is all that its first step is.
+        least_s = step.hold_s * (0.95 if number else 0.3) - 1
+        if (held_s := phase.end_s - phase.start_s) < least_s:
+            unit = "kW" if trial.activated else "Hz"
+            raise LogError(
+                f"{step.level:g} {unit} is held for {held_s:.0f} s, "
+                f"where {trial.name} needs {step.hold_s:g} s"
+            )

@@ -1,0 +1,187 @@
+"""Which tests apply to a site, given what it sells."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+from gateway.analysis.prequal import sequences
+from gateway.analysis.prequal.sequences import Steps
+
+TITLES = {
+    "fcr_n": "FCR-N",
+    "fcr_d_up": "FCR-D up",
+    "fcr_d_down": "FCR-D down",
+    "ffr": "FFR",
+    "fcr_ce": "Continental FCR",
+    "afrr_up": "aFRR up",
+    "afrr_down": "aFRR down",
+    "mfrr_up": "mFRR up",
+    "mfrr_down": "mFRR down",
+}
+NORDIC_FCR = ("fcr_n", "fcr_d_up", "fcr_d_down")
+
+
+@dataclass(frozen=True, slots=True)
+class EnergyTest:
+    """How a product's energy management is provoked."""
+
+    sold_kw: Mapping[str, float]
+    start_soc_pct: float
+
+
+@dataclass(frozen=True, slots=True)
+class Subject:
+    """What is being prequalified."""
+
+    sold_kw: Mapping[str, float]
+    storage_kwh: float = 0.0
+    energy_tests: Mapping[str, EnergyTest] = field(default_factory=dict)
+    """For each product that a limited energy reservoir provides."""
+    nem_share: Mapping[str, float] = field(default_factory=dict)
+    static: frozenset[str] = frozenset()
+    stepwise: bool = False
+    stages: Mapping[str, int] = field(default_factory=dict)
+    """For a site with nothing but stepped DERs, the levels within each product's range."""
+    symmetric: bool = False
+    """FCR-D up and down come from the same DERs with the same parameters."""
+    measurement_lag_s: float = 1.0
+    ffr_trigger_hz: float = 49.7
+    ffr_full_s: float = 1.3
+    ffr_support_s: float = 30.0
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """One test, which makes one log."""
+
+    product: str
+    kind: str
+    tso_id: str
+    steps: Steps
+    sold_kw: Mapping[str, float]
+    """What is switched on meanwhile."""
+    variant: str = ""
+    start_soc_pct: float | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.product}.{self.kind}{self.variant and '_'}{self.variant}"
+
+    @property
+    def capacity_kw(self) -> float:
+        return self.sold_kw[self.product]
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.product.endswith("down") or self.variant == "down" else 1
+
+    @property
+    def activated(self) -> str | None:
+        """`afrr` or `mfrr` where the signal is an activation, and None where it is a frequency."""
+        return self.product[:4] if self.product[1:4] == "frr" else None
+
+    @property
+    def least_s(self) -> float:
+        return sum(step.hold_s for step in self.steps)
+
+    @property
+    def interval_s(self) -> float:
+        """FCR-N's energy test lasts many hours, so it takes the 5 Hz that the rule allows."""
+        return 0.2 if self.name == "fcr_n.energy" else 0.1
+
+    def steady_kw(self, signal: float) -> float:
+        """The theoretical steady-state response."""
+        if self.activated:
+            return signal
+        return sum(kw * droop(product, signal) for product, kw in self.sold_kw.items())
+
+
+def droop(product: str, hz: float) -> float:
+    """A frequency-proportional product's response, as a share of its capacity."""
+    zero_hz, band_hz, least, most = {
+        "fcr_n": (50.0, 0.1, -1, 1),
+        "fcr_d_up": (49.9, 0.4, 0, 1),
+        "fcr_d_down": (50.1, 0.4, -1, 0),
+        "fcr_ce": (50.0, 0.2, -1, 1),
+        "ffr": (50.0, 1.0, 0, 0),
+    }[product]
+    return min(max((zero_hz - hz) / band_hz, least), most)
+
+
+def plan(subject: Subject) -> list[Trial]:
+    trials: list[Trial] = []
+    for product in (name for name in TITLES if subject.sold_kw.get(name)):
+        if product == "fcr_n":
+            trials += _fcr_n(subject)
+        elif product in NORDIC_FCR:
+            trials += _fcr_d(subject, product)
+        else:
+            trials += _other(subject, product)
+    return trials
+
+
+def sines_stand_for(subject: Subject, product: str) -> str:
+    """The product whose sine tests count for `product`: one FCR-D direction can do for both."""
+    return "fcr_d_up" if product == "fcr_d_down" and subject.symmetric else product
+
+
+def start_soc_pct(subject: Subject, trial: Trial) -> float | None:
+    """Puts the middle of the test's swing in charge at half full."""
+    if trial.start_soc_pct is not None or not subject.storage_kwh:
+        return trial.start_soc_pct
+    each_kwh = (trial.steady_kw(step.level) * step.hold_s / 3600 for step in trial.steps)
+    drawn_kwh = list(accumulate(each_kwh, initial=0.0))
+    return min(max(50 + 50 * (max(drawn_kwh) + min(drawn_kwh)) / subject.storage_kwh, 10), 90)
+
+
+def _fcr_n(subject: Subject) -> Iterator[Trial]:
+    sold = {"fcr_n": subject.sold_kw["fcr_n"]}
+    energy = subject.energy_tests.get("fcr_n")
+    yield Trial("fcr_n", "step", "1.1", sequences.fcr_n_steps(bool(energy)), sold)
+    for period_s in sequences.SINE_PERIODS:
+        yield Trial("fcr_n", "sine", "4.1", sequences.sine(50, period_s), sold, str(period_s))
+    if subject.stepwise:
+        yield Trial("fcr_n", "linearity", "5.1", sequences.fcr_n_linearity(), sold)
+    if energy:
+        steps = sequences.fcr_n_energy()
+        yield Trial("fcr_n", "energy", "Energy", steps, energy.sold_kw, "", energy.start_soc_pct)
+
+
+def _fcr_d(subject: Subject, product: str) -> Iterator[Trial]:
+    up = product == "fcr_d_up"
+    sold = {product: subject.sold_kw[product]}
+    energy = subject.energy_tests.get(product)
+    ramp_id, sine_id, linearity_id = ("2.1", "4.2", "6.1") if up else ("3.1", "4.3", "7.1")
+
+    def facing(steps: Steps) -> Steps:
+        return steps if up else sequences.mirrored(steps)
+
+    if product in subject.static:
+        yield Trial(product, "ramp", ramp_id, facing(sequences.static_ramps(bool(energy))), sold)
+    else:
+        normal = {name: kw for name, kw in subject.sold_kw.items() if name == "fcr_n" and kw}
+        steps = facing(sequences.fcr_d_ramps(bool(energy), bool(normal)))
+        yield Trial(product, "ramp", ramp_id, steps, normal | sold)
+        for period_s in sequences.SINE_PERIODS:
+            if period_s <= 70 and sines_stand_for(subject, product) == product:
+                steps = facing(sequences.sine(49.7, period_s))
+                yield Trial(product, "sine", sine_id, steps, sold, str(period_s))
+    if subject.stepwise or product in subject.static:
+        yield Trial(product, "linearity", linearity_id, facing(sequences.fcr_d_linearity()), sold)
+    if energy:
+        steps = facing(sequences.fcr_d_energy())
+        yield Trial(product, "energy", "Energy", steps, energy.sold_kw, "", energy.start_soc_pct)
+
+
+def _other(subject: Subject, product: str) -> Iterator[Trial]:
+    kw = subject.sold_kw[product]
+    if product == "ffr":
+        steps = sequences.ffr_steps(subject.ffr_trigger_hz)
+        yield Trial(product, "step", "Step", steps, {product: kw})
+    elif product == "fcr_ce":
+        for way, hz in (("up", 49.8), ("down", 50.2)):
+            steps = sequences.double_hump(product, 50, hz)
+            yield Trial(product, "call", f"Call{way.title()}", steps, {product: kw}, way)
+    else:
+        steps = sequences.double_hump(product[:4], 0, kw if product.endswith("up") else -kw)
+        yield Trial(product, "call", "Call", steps, {product: kw})

@@ -1,0 +1,87 @@
+"""A requirement with its figure and limit, and the capacity that a product's requirements leave."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, slots=True)
+class Reduction:
+    """The factors on the tested capacity with which a requirement is met."""
+
+    kind: Literal["steady", "dynamic"]
+    floor: float
+    """The least factor that the rule allows."""
+    most: float
+    least: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Requirement:
+    id: str
+    name: str
+    figure: float | None
+    """None where the thing to be measured never happened, which is a fail."""
+    unit: str
+    least: float | None = None
+    most: float | None = None
+    reduction: Reduction | None = None
+
+    @property
+    def rounded(self) -> float | None:
+        """What is printed is what is judged."""
+        if self.figure is None or not math.isfinite(self.figure):
+            return None
+        return round(self.figure, 3) + 0.0
+
+    @property
+    def passed(self) -> bool:
+        figure = self.rounded
+        return (
+            figure is not None
+            and (self.least is None or figure >= self.least)
+            and (self.most is None or figure <= self.most)
+        )
+
+    @property
+    def figure_text(self) -> str:
+        return "none" if self.rounded is None else f"{self.rounded:g} {self.unit}".strip()
+
+    @property
+    def limit_text(self) -> str:
+        if self.least is None or self.most is None:
+            limit = f"≤ {self.most:g}" if self.least is None else f"≥ {self.least:g}"
+        else:
+            limit = f"{self.least:g}" + f" to {self.most:g}" * (self.most != self.least)
+        return f"{limit} {self.unit}".strip()
+
+
+def steady_state(id: str, name: str, share: float, over: float, floor: float) -> Requirement:
+    """`share` is the response over the theoretical one; it may be 5 % under, and `over` above."""
+    reduction = Reduction("steady", floor, share / 0.95, share / (1 + over))
+    return Requirement(id, name, 100 * (share - 1), "%", -5, 100 * over, reduction)
+
+
+@dataclass(frozen=True, slots=True)
+class Capacity:
+    tested_kw: float
+    k_steady: float
+    k_dynamic: float
+    qualified_kw: float
+
+
+def capacity(tested_kw: float, requirements: Sequence[Requirement]) -> Capacity:
+    factors = {"steady": 1.0, "dynamic": 1.0}
+    for each in requirements:
+        if each.reduction and not each.passed:
+            most = math.floor(max(each.reduction.most, 0.0) * 1000 + 1e-6) / 1000
+            factors[each.reduction.kind] = min(factors[each.reduction.kind], most)
+
+    def met(each: Requirement) -> bool:
+        if each.reduction is None or factors[each.reduction.kind] == 1:
+            return each.passed
+        return factors[each.reduction.kind] >= max(each.reduction.floor, each.reduction.least)
+
+    kw = tested_kw * min(factors.values()) if all(map(met, requirements)) else 0.0
+    return Capacity(tested_kw, factors["steady"], factors["dynamic"], round(kw, 3))
