@@ -12,7 +12,7 @@ import sys
 
 from gateway.analysis.recordings import FrequencyReading, read_frequency
 from hil.demo import running_demo
-from hil.emulator import BatteryDevice
+from hil.emulator import PlantDevice
 from hil.grid import Grid, alternating_trips
 from hil.playback import Playback
 
@@ -29,7 +29,7 @@ def droop_kw(hz: float) -> float:
 async def measure(readings: list[FrequencyReading]) -> list[float]:
     writes: list[tuple[float, float]] = []
 
-    class Watched(BatteryDevice):
+    class Watched(PlantDevice):
         def write(self, now: float, point: str, value: float) -> None:
             if point == "power_setpoint":
                 writes.append((now, value))

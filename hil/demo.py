@@ -13,7 +13,7 @@ from gateway.config.site import load_site
 from gateway.uplink.local import DaemonError, ask
 from hil import broker
 from hil.daemon import running_daemon
-from hil.emulator import BatteryDevice, Emulator, MeterDevice
+from hil.emulator import Emulator, MeterDevice, PlantDevice
 from hil.plants.battery import Battery
 
 START_S = 30.0
@@ -63,7 +63,7 @@ class Demo:
 @contextlib.asynccontextmanager
 async def running_demo(
     frequency_hz: Callable[[float], float | None],
-    battery_device: Callable[[Battery], BatteryDevice] = BatteryDevice,
+    battery_device: Callable[[Battery], PlantDevice] = PlantDevice,
 ) -> AsyncIterator[Demo]:
     """`frequency_hz` gets the seconds since the daemon first answered."""
     loop = asyncio.get_running_loop()

@@ -11,7 +11,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from gateway.config.profile import Point, Profile
 from gateway.drivers.registers import decode, encode
-from hil.plants.battery import Battery
+from hil.plants.plant import Plant
 
 
 class Device(Protocol):
@@ -33,24 +33,27 @@ class MeterDevice:
         """A meter's settings change nothing that it measures."""
 
 
-class BatteryDevice:
-    """Goes idle when its revert timer runs out; with none set, it holds its last setpoint."""
+class PlantDevice:
+    """Lets go when its revert timer runs out; with none set, it holds its last setpoint."""
 
-    def __init__(self, plant: Battery) -> None:
+    def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self._revert_at = math.inf
 
     def read(self, now: float) -> Mapping[str, float | None]:
         if now >= self._revert_at:
-            self.plant.command(self._revert_at, 0.0)
+            self.plant.command(self._revert_at, self.plant.settings.release_kw)
             self._revert_at = math.inf
         self.plant.advance(now)
-        return {"power": self.plant.power_kw, "soc": self.plant.soc_pct}
+        plant = self.plant
+        return {"power": plant.power_kw, "soc": plant.soc_pct, "available_power": plant.stated_kw}
 
     def write(self, now: float, point: str, value: float) -> None:
         self.read(now)
         if point == "power_setpoint":
             self.plant.command(now, value)
+        elif point == "switch":
+            self.plant.command(now, (self.plant.low_kw or self.plant.high_kw) if value else 0.0)
         elif point == "revert_timer":
             self._revert_at = now + value if value else math.inf
 

@@ -39,7 +39,7 @@ def replay(
     simulation: Simulation, readings: Iterable[FrequencyReading], dated: bool, out: TextIO
 ) -> Summary:
     sold = list(simulation.orders.sold_kw)
-    plants = simulation.plants
+    plants = [name for name, plant in simulation.plants.items() if plant.soc_pct is not None]
     csv.writer(out, lineterminator="\n").writerow(
         [
             *("time", "frequency_hz", "setpoint_kw", "power_kw", "baseline_kw", "trusted_hz"),
@@ -88,7 +88,7 @@ def _played(
         if start > simulation.now + 1e-3:
             _hold(simulation, None, min(start, simulation.now + LONGEST_GAP_S))
             simulation.advance(start)
-        socs = [plant.soc_pct for plant in simulation.plants.values()]
+        socs = [plant.soc_pct for plant in simulation.plants.values() if plant.soc_pct is not None]
         decision, energy = simulation.step(reading.hz), 0.0
         if end - start > GATE_S:
             for after_s in (GATE_S / 2, GATE_S):

@@ -1,21 +1,36 @@
 """The real controller against a site's plant models, on virtual time."""
 
 from gateway.config.site import Site
+from gateway.control import account
 from gateway.control.controller import Controller, Decision
 from gateway.flexframe.reading import Reading
-from hil.plants.battery import Battery
+from gateway.flexframe.records import Alarm, Sample
+from hil.plants import plant_for
 
 
 class Simulation:
-    """The site's first frequency source shows what `step` is given; the others stay silent."""
+    """The site's first frequency source shows what `step` is given; the others stay silent.
+
+    A meter at the connection shows the plants' sum and `others_kw`. A DER in `silent` gives no
+    readings and gets no setpoints.
+    """
+
+    decision: Decision
 
     def __init__(self, site: Site) -> None:
-        self.now = 0.0
+        spec = site.spec()
+        self.now = self.others_kw = 0.0
         self.orders = site.standing_orders()
-        self.controller = Controller(site.spec())
-        self.plants = {name: Battery(der, self.now) for name, der in site.settings.ders.items()}
-        self._source = site.settings.frequency.sources[0]
+        self.controller = Controller(spec)
+        self.plants = {name: plant_for(der, self.now) for name, der in site.settings.ders.items()}
+        self.silent: set[str] = set()
+        self._source, self._meter = site.settings.frequency.sources[0], spec.connection.meter
+        self._stating = {der.name for der in spec.ders if der.reports_available}
         self._readings: dict[str, Reading] = {}
+
+    @property
+    def power_kw(self) -> float:
+        return sum(plant.power_kw for plant in self.plants.values())
 
     def advance(self, now: float) -> float:
         """Lets the plants run. Returns the energy that they injected, in kW·s."""
@@ -27,11 +42,25 @@ class Simulation:
 
     def step(self, frequency_hz: float | None) -> Decision:
         now, readings = self.now, self._readings
-        for name, plant in self.plants.items():
-            readings[name] = Reading(now, frequency_hz, plant.power_kw, plant.soc_pct)
         if self._source not in self.plants:
             readings[self._source] = Reading(now, frequency_hz)
-        decision = self.controller.step(now, readings, self.orders)
+        if self._meter:
+            hz = frequency_hz if self._meter == self._source else None
+            readings[self._meter] = Reading(now, hz, self.power_kw + self.others_kw)
+        for name, plant in self.plants.items():
+            if name not in self.silent:
+                stated_kw = plant.stated_kw if name in self._stating else None
+                readings[name] = Reading(
+                    now, frequency_hz, plant.power_kw, plant.soc_pct, stated_kw
+                )
+        self.decision = decision = self.controller.step(now, readings, self.orders)
         for name, power_kw in decision.setpoints_kw.items():
-            self.plants[name].command(now, power_kw)
+            if name not in self.silent:
+                self.plants[name].command(now, power_kw)
         return decision
+
+    def sample(self, time: str = "") -> Sample:
+        return account.sample(self.controller, self.decision, time, True)
+
+    def alarms(self) -> list[Alarm]:
+        return account.alarms(self.controller, self.decision, self.now)

@@ -38,7 +38,7 @@ def replay(
     try:
         options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
         recording = read_frequency(trace, options, column=column, unit=unit, nominal_hz=nominal_hz)
-        with written_whole(out, site, trace) as file:
+        with written_whole(out, trace, *loaded.files) as file:
             summary = bench.replay(Simulation(loaded), recording, recording.dated, file)
     except RecordingError as error:
         raise CommandError(error) from None

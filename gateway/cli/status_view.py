@@ -12,12 +12,15 @@ _VERDICTS = {
     "delivering": ("DELIVERING", "green"),
     "reduced": ("DELIVERING LESS THAN IS SOLD", "yellow"),
     "not_delivering": ("NOT DELIVERING", "red"),
+    "testing": ("IN TEST MODE: no capacity is offered", "magenta"),
     "idle": ("IDLE: no reserve is sold for this moment", "cyan"),
 }
 
 
 def verdict(status: Status) -> str:
     sold = [product for product in status["products"].values() if product["sold_kw"]]
+    if status["test"]:
+        return "testing"
     if not sold:
         return "idle"
     if all(product["maintained_kw"] >= product["sold_kw"] - 1e-3 for product in sold):
@@ -70,11 +73,12 @@ def _ders_table(status: Status) -> Table:
             name,
             _figure(der["setpoint_kw"], "+.1f"),
             _figure(der["power_kw"], "+.1f"),
-            _figure(der["soc_pct"], ".1f"),
+            _figure(der.get("soc_pct"), ".1f"),
+            _figure(der.get("available_kw"), ".1f"),
         ]
         for name, der in status["ders"].items()
     ]
-    return _table("DER", "setpoint kW", "measured kW", "SoC %", rows=rows)
+    return _table("DER", "setpoint kW", "measured kW", "SoC %", "available kW", rows=rows)
 
 
 def _uplink(status: Status) -> str:
@@ -82,13 +86,15 @@ def _uplink(status: Status) -> str:
     if not mqtt:
         return "no MQTT broker is set"
     state = f"connected, MQTT {mqtt['protocol']}" if mqtt["connected"] else "not connected"
-    return f"{mqtt['broker']} {state}; {status['store']['unsent_samples']} samples to send"
+    return f"{mqtt['broker']} {state}; samples to send: {status['store']['unsent_samples']}"
 
 
 def screen(status: Status) -> RenderableType:
     frequency = "none that can be trusted"
     if status["frequency_hz"] is not None:
         frequency = f"{status['frequency_hz']:.3f} Hz from {status['frequency_source']}"
+    if status["test"]:
+        frequency += f"; the test {status['test']} applies {status['applied_hz']:.3f} Hz"
     facts = {
         "frequency": frequency,
         "power": f"{_figure(status['power_kw'], '+.1f', 'kW')} measured, "

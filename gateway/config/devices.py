@@ -1,15 +1,32 @@
 """The [meters.*] and [ders.*] tables."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
 from gateway.config.address import Address, parse_address
+from gateway.config.profile import Profile
 from gateway.config.section import Section
-from gateway.control.spec import DerSpec, Storage
+from gateway.control.spec import CONSUMER_KINDS, WEATHER_KINDS, DerSpec, Kind, Runtime, Storage
 
 Kilowatts = Annotated[float, Field(ge=-1e7, le=1e7)]
 Percent = Annotated[float, Field(ge=0, le=100)]
+Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
+Price = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+SWITCH_REST_S = 1.0
+"""Unless the site says more, so that noise on the frequency cannot make a relay chatter."""
+
+_TYPICAL: dict[str, tuple[float, float, float, float]] = {
+    # cost up and down for each kWh, dead time and lag in seconds
+    "battery": (0.05, 0.05, 0.1, 0.2),
+    "pv": (0.0, 0.1, 0.5, 0.5),
+    "wind": (0.0, 0.1, 1.0, 2.0),
+    "generator": (0.3, -0.3, 15.0, 10.0),
+    "load": (0.08, 0.08, 0.1, 0.1),
+    "ev_charger": (0.02, 0.02, 2.0, 1.0),
+}
 
 
 class DeviceSettings(Section):
@@ -29,43 +46,129 @@ class PlantModel(Section):
     dead_time_s: float = Field(default=0.1, ge=0, le=3600)
     lag_s: float = Field(default=0.2, ge=0, le=3600)
     ramp_kw_per_s: float | None = Field(default=None, gt=0)
+    gain: float = Field(default=1.0, ge=-1000, le=1000)
     charge_loss_pct: float = Field(default=4.0, ge=0, le=50)
     discharge_loss_pct: float = Field(default=4.0, ge=0, le=50)
     start_soc_pct: Percent = 50.0
+    available_kw: float | None = Field(default=None, ge=0)
+    overstates_pct: float = Field(default=0.0, ge=-100, le=1000)
 
 
 class DerSettings(DeviceSettings):
-    kind: Literal["battery"]
+    kind: Kind
     min_kw: Kilowatts
     max_kw: Kilowatts
     baseline_kw: Kilowatts = 0.0
-    capacity_kwh: float = Field(gt=0, le=1e8)
+    release_kw: Kilowatts = 0.0
+    steps_kw: list[Kilowatts] = Field(default_factory=list, max_length=100)
+    can_stop: bool = True
+    ramp_kw_per_s: float | None = Field(default=None, gt=0)
+    write_interval_s: float = Field(default=0.0, ge=0, le=3600)
+    min_run_s: Seconds | None = None
+    min_stop_s: Seconds | None = None
+    max_run_s: Seconds | None = None
+    max_stop_s: Seconds | None = None
+    up_cost_per_kwh: Price = 0.0
+    down_cost_per_kwh: Price = 0.0
+    capacity_kwh: float | None = Field(default=None, gt=0, le=1e8)
     min_soc_pct: Percent = 5.0
     max_soc_pct: Percent = 95.0
     model: PlantModel = PlantModel()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_its_kind(cls, table: Any) -> Any:
+        kind = table.get("kind") if isinstance(table, dict) else None
+        if not isinstance(kind, str) or kind not in _TYPICAL:
+            return table
+        up, down, dead_time_s, lag_s = _TYPICAL[kind]
+        table = {"up_cost_per_kwh": up, "down_cost_per_kwh": down} | table
+        if isinstance(model := table.get("model", {}), dict):
+            table["model"] = {"dead_time_s": dead_time_s, "lag_s": lag_s} | model
+        if kind != "battery":
+            table.setdefault("max_kw" if kind in CONSUMER_KINDS else "min_kw", 0.0)
+        if kind in (*WEATHER_KINDS, *CONSUMER_KINDS):
+            full_kw = table.get("min_kw" if kind in CONSUMER_KINDS else "max_kw")
+            for key in ("baseline_kw", "release_kw") if type(full_kw) in (int, float) else ():
+                table.setdefault(key, full_kw)
+        return table
+
     @model_validator(mode="after")
-    def _ranges_hold(self) -> Self:
-        if not self.min_kw <= 0 <= self.max_kw or self.min_kw == self.max_kw:
+    def _range_suits_its_kind(self) -> Self:
+        low_kw, high_kw, kind = self.min_kw, self.max_kw, self.kind
+        if kind == "battery" and not (low_kw <= 0 <= high_kw and low_kw < high_kw):
             raise ValueError(
                 "min_kw to max_kw must be a range that includes 0; positive is injection, "
                 "so min_kw is the charging power with a minus sign"
             )
-        if not self.min_kw <= self.baseline_kw <= self.max_kw:
-            raise ValueError("baseline_kw must lie between min_kw and max_kw")
-        if self.min_soc_pct >= self.max_soc_pct:
-            raise ValueError("min_soc_pct must be below max_soc_pct")
+        if kind in CONSUMER_KINDS and not (low_kw <= high_kw <= 0 and low_kw < 0):
+            raise ValueError(
+                "a consumer's power is negative: min_kw is its greatest draw with a minus sign, "
+                "and max_kw its least"
+            )
+        if kind in WEATHER_KINDS and not low_kw == 0 < high_kw:
+            raise ValueError(f"{kind} runs from min_kw = 0 to a positive max_kw")
+        if kind == "generator" and not (0 <= low_kw <= high_kw and high_kw > 0):
+            raise ValueError("a generator's min_kw to max_kw must be a positive range")
+        if self.steps_kw and kind in ("battery", *WEATHER_KINDS):
+            raise ValueError("steps_kw is for generators, loads and EV chargers")
+        given = {"baseline_kw": [self.baseline_kw], "release_kw": [self.release_kw]}
+        for key, values in (given | {"steps_kw": self.steps_kw}).items():
+            if not all(low_kw <= kw <= high_kw or (kw == 0 and self.can_stop) for kw in values):
+                raise ValueError(f"{key} must lie between min_kw and max_kw")
         return self
 
-    def spec(self, name: str) -> DerSpec:
+    @model_validator(mode="after")
+    def _storage_and_times_hold(self) -> Self:
+        if self.kind == "battery" and self.capacity_kwh is None:
+            raise ValueError("capacity_kwh is missing; add it")
+        if self.kind != "battery" and self.capacity_kwh is not None:
+            raise ValueError("capacity_kwh is for batteries; remove it")
+        if self.min_soc_pct >= self.max_soc_pct:
+            raise ValueError("min_soc_pct must be below max_soc_pct")
+        times = self._runtime()
+        if times.min_run_s > times.max_run_s or times.min_stop_s > times.max_stop_s:
+            raise ValueError("max_run_s and max_stop_s must be at least their min_ values")
+        return self
+
+    @property
+    def has_run_times(self) -> bool:
+        return any((self.min_run_s, self.min_stop_s, self.max_run_s, self.max_stop_s))
+
+    def _runtime(self) -> Runtime:
+        return Runtime(
+            SWITCH_REST_S if self.min_run_s is None else self.min_run_s,
+            SWITCH_REST_S if self.min_stop_s is None else self.min_stop_s,
+            self.max_run_s or math.inf,
+            self.max_stop_s or math.inf,
+        )
+
+    def spec(self, name: str, profile: Profile) -> DerSpec:
         model = self.model
-        ramp_s = (self.max_kw - self.min_kw) / model.ramp_kw_per_s if model.ramp_kw_per_s else 0
+        steps_kw = tuple(self.steps_kw)
+        if profile.is_switched:
+            steps_kw = (self.min_kw if self.kind in CONSUMER_KINDS else self.max_kw,)
+        switches = self.can_stop and (steps_kw or not self.min_kw <= 0 <= self.max_kw)
+        storage = None
+        if self.capacity_kwh:
+            storage = Storage(self.capacity_kwh, self.min_soc_pct, self.max_soc_pct)
         return DerSpec(
             name=name,
+            kind=self.kind,
             min_kw=self.min_kw,
             max_kw=self.max_kw,
-            storage=Storage(self.capacity_kwh, self.min_soc_pct, self.max_soc_pct),
+            storage=storage,
             baseline_kw=self.baseline_kw,
+            release_kw=self.release_kw,
             poll_s=1 / self.poll_hz,
-            response_s=model.dead_time_s + 3 * model.lag_s + ramp_s,
+            delay_s=model.dead_time_s + 3 * model.lag_s,
+            slope_kw_per_s=min(model.ramp_kw_per_s or math.inf, self.ramp_kw_per_s or math.inf),
+            steps_kw=steps_kw,
+            can_stop=self.can_stop,
+            ramp_kw_per_s=self.ramp_kw_per_s,
+            write_interval_s=self.write_interval_s,
+            runtime=self._runtime() if switches else None,
+            up_cost_per_kwh=self.up_cost_per_kwh,
+            down_cost_per_kwh=self.down_cost_per_kwh,
+            reports_available="available_power" in profile.points,
         )

@@ -23,7 +23,7 @@ STRUCT_CODES: dict[PointType, str] = {
 }
 
 READ_POINTS = ("frequency", "power", "reactive_power", "available_power", "soc")
-WRITE_POINTS = ("power_setpoint", "revert_timer")
+WRITE_POINTS = ("power_setpoint", "switch", "revert_timer")
 
 
 class Point(Section):
@@ -87,6 +87,14 @@ class Control(Section):
 class Profile(Section):
     points: dict[str, Point]
     control: Control = Control()
+
+    @property
+    def is_switched(self) -> bool:
+        return "switch" in self.points and "power_setpoint" not in self.points
+
+    @property
+    def setpoint_name(self) -> str:
+        return "switch" if self.is_switched else "power_setpoint"
 
     @model_validator(mode="after")
     def _points_have_a_use(self) -> Self:

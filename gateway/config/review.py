@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gateway.config.errors import Problem
 from gateway.config.site import Site
+from gateway.control import energy
 from gateway.control.controller import Controller
 from gateway.flexframe.reading import Reading
 
@@ -32,18 +33,42 @@ def _oversold(site: Site) -> Iterator[tuple[str, str]]:
     for der in spec.ders:
         storage = der.storage
         half_pct = (storage.min_soc_pct + storage.max_soc_pct) / 2 if storage else None
-        readings[der.name] = Reading(0.0, spec.frequency.nominal_hz, 0.0, half_pct, der.max_kw)
-    maintained = Controller(spec).step(0.0, readings, orders).maintained_kw
+        hz, power_kw = spec.frequency.nominal_hz, der.baseline_kw
+        readings[der.name] = Reading(0.0, hz, power_kw, half_pct, der.max_kw)
+    controller = Controller(spec)
+    controller.step(0.0, readings, orders)
+    maintained = controller.maintained_kw(planned=True)
     for name, sold_kw in orders.sold_kw.items():
         if maintained[name] < sold_kw - 1e-6:
             cause = (
                 f"{sold_kw:g} kW is sold, but the DERs can hold only {maintained[name]:g} kW "
-                "beside their baselines and the other products; sell less"
+                f"within {controller.products[name].full_s:g} s, beside the other products; "
+                "sell less"
             )
             yield f"reserves.{name}_kw", cause
 
 
+def _too_small(site: Site) -> Iterator[tuple[str, str]]:
+    spec, sold_kw = site.spec(), site.standing_orders().sold_kw
+    if not energy.is_limited(spec, sold_kw):
+        return
+    up_kw, down_kw, energy_kwh = energy.set_aside(spec, sold_kw)
+    has = [
+        (up_kw, sum(der.range_kw[1] for der in spec.ders), "kW upwards"),
+        (down_kw, -sum(der.range_kw[0] - der.baseline_kw for der in spec.ders), "kW downwards"),
+        (energy_kwh, sum(der.storage.usable_kwh for der in spec.ders if der.storage), "kWh"),
+    ]
+    for needed, there, unit in has:
+        if needed > there + 1e-6:
+            cause = (
+                f"a limited energy reservoir must set aside {needed:.4g} {unit} for this FCR, "
+                f"and the site has {there:.4g}; it will drop out early, so sell less"
+            )
+            yield "reserves", cause
+
+
 def _doubts(site: Site) -> Iterator[tuple[str, str]]:
+    yield from _too_small(site)
     for name, der in site.settings.ders.items():
         if "revert_timer" not in site.profiles[name].points:
             cause = (

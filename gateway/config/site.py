@@ -1,5 +1,6 @@
 """A whole site: its file and its profiles, checked against each other."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from gateway.config.profile import Profile
 from gateway.config.site_file import SiteFile
 from gateway.control.orders import Orders
 from gateway.control.products import PRODUCTS
-from gateway.control.spec import SiteSpec
+from gateway.control.spec import WEATHER_KINDS, ConnectionSpec, SiteSpec
 from gateway.frequency.selector import FrequencySpec
 from gateway.frequency.source import SourceSpec
 
@@ -26,6 +27,10 @@ class Site:
     def devices(self) -> dict[str, DeviceSettings]:
         return {**self.settings.meters, **self.settings.ders}
 
+    @property
+    def files(self) -> list[Path]:
+        return [self.path, *(_profile_path(self.path, each) for each in self.devices.values())]
+
     def standing_orders(self) -> Orders:
         sold = {name: getattr(self.settings.reserves, f"{name}_kw") for name in PRODUCTS}
         return Orders(sold_kw={name: kw for name, kw in sold.items() if kw})
@@ -38,7 +43,18 @@ class Site:
         ]
         return SiteSpec(
             frequency=FrequencySpec(sources, frequency.nominal_hz, frequency.return_after_s),
-            ders=[der.spec(name) for name, der in self.settings.ders.items()],
+            ders=[der.spec(name, self.profiles[name]) for name, der in self.settings.ders.items()],
+            rules=dict(self.settings.products),
+            connection=self._connection(),
+        )
+
+    def _connection(self) -> ConnectionSpec:
+        table = self.settings.connection
+        return ConnectionSpec(
+            math.inf if table.import_kw is None else table.import_kw,
+            math.inf if table.export_kw is None else table.export_kw,
+            table.meter,
+            max(2.0, 3 / self.devices[table.meter].poll_hz) if table.meter else 0.0,
         )
 
 
@@ -51,7 +67,7 @@ def load_site(path: Path) -> Site:
     site = Site(path, load_settings(path), {})
     problems: list[Problem] = []
     for name, device in site.devices.items():
-        file = path.parent / device.profile.replace("\\", "/")
+        file = _profile_path(path, device)
         try:
             site.profiles[name] = toml_file.load(file, Profile)
         except ConfigError as error:
@@ -63,6 +79,10 @@ def load_site(path: Path) -> Site:
     if problems:
         raise ConfigError(*dict.fromkeys(problems))
     return site
+
+
+def _profile_path(site_path: Path, device: DeviceSettings) -> Path:
+    return site_path.parent / device.profile.replace("\\", "/")
 
 
 def _table(site: Site, name: str) -> str:
@@ -83,18 +103,40 @@ def _contradictions(site: Site) -> Iterator[tuple[str, str]]:
             yield "frequency.sources", f"{site.devices[name].profile} has no frequency point"
         elif name in settings.frequency.sources[:index]:
             yield "frequency.sources", f'"{name}" is listed twice'
+    yield from _connection_faults(site)
+    yield from _der_faults(site)
+
+
+def _connection_faults(site: Site) -> Iterator[tuple[str, str]]:
+    meters, name = site.settings.meters, site.settings.connection.meter
+    if name is not None and name not in meters:
+        yield "connection.meter", f'no meter "{name}"; {suggestion(name, meters)}'
+    elif name is not None and "power" not in site.profiles[name].points:
+        yield "connection.meter", f"{meters[name].profile} has no power point"
+
+
+def _der_faults(site: Site) -> Iterator[tuple[str, str]]:
     written: dict[object, str] = {}
-    for name, der in settings.ders.items():
+    for name, der in site.settings.ders.items():
         profile = site.profiles[name]
         yield from _misfits(name, der, profile)
-        if setpoint := profile.points.get("power_setpoint"):
+        if setpoint := profile.points.get(profile.setpoint_name):
             other = written.setdefault((der.address, setpoint.address), name)
             if other != name:
                 yield f"ders.{name}.address", f"{other} has the same device and setpoint register"
 
 
 def _misfits(name: str, der: DerSettings, profile: Profile) -> Iterator[tuple[str, str]]:
-    for point in ("power", "soc", "power_setpoint"):
+    spec = der.spec(name, profile)
+    if der.has_run_times and not spec.runtime:
+        cause = "run and stop times need a DER that is clearly on or off: give it steps_kw, "
+        yield f"ders.{name}", cause + "or a range from min_kw to max_kw that leaves out 0"
+    for key, kw in (("baseline_kw", der.baseline_kw), ("release_kw", der.release_kw)):
+        if any(below_kw < kw < above_kw for below_kw, above_kw in spec.gaps_kw):
+            yield f"ders.{name}.{key}", f"{name} cannot run at {kw:g} kW; choose one of its steps"
+    is_smooth = der.kind in ("battery", *WEATHER_KINDS)
+    needed = ["power", "power_setpoint" if is_smooth else profile.setpoint_name]
+    for point in needed + ["soc"] * (der.kind == "battery"):
         if point not in profile.points:
             yield f"ders.{name}.profile", f"a {der.kind} needs [points.{point}] in {der.profile}"
     if setpoint := profile.points.get("power_setpoint"):

@@ -35,12 +35,24 @@ class FrequencySettings(Section):
     nominal_hz: Literal[50, 60] = 50
     frozen_after_s: float = Field(default=120.0, ge=0)
     return_after_s: float = Field(default=10.0, ge=0)
+    test_abort_hz: float = Field(default=0.1, gt=0, le=0.5)
 
 
 _capacity = (float, Field(default=0.0, ge=0, le=1e7))
 Reserves: type[Section] = create_model(  # type: ignore[call-overload]
     "Reserves", __base__=Section, **{f"{name}_kw": _capacity for name in PRODUCTS}
 )
+Products: type[Section] = create_model(  # type: ignore[call-overload]
+    "Products",
+    __base__=Section,
+    **{name: (product.Settings, product.Settings()) for name, product in PRODUCTS.items()},
+)
+
+
+class ConnectionSettings(Section):
+    import_kw: float | None = Field(default=None, ge=0, le=1e7)
+    export_kw: float | None = Field(default=None, ge=0, le=1e7)
+    meter: str | None = None
 
 
 class SiteFile(Section):
@@ -48,6 +60,8 @@ class SiteFile(Section):
     meters: dict[Name, MeterSettings] = Field(default_factory=dict)
     frequency: FrequencySettings
     ders: dict[Name, DerSettings] = Field(min_length=1, max_length=500)
+    connection: ConnectionSettings = ConnectionSettings()
     reserves: Reserves = Reserves()
+    products: Products = Products()
     store: StoreSettings = StoreSettings()
     mqtt: MqttSettings | None = None

@@ -3,8 +3,11 @@
 This is apart from the step itself, which runs at every reading and must stay cheap.
 """
 
+from collections.abc import Iterator
+
 from gateway.control.controller import Controller, Decision
-from gateway.control.orders import Orders
+from gateway.control.products.reservoir import ReservoirProduct
+from gateway.control.unit import Unit
 from gateway.flexframe.records import Alarm, DerSample, ProductSample, Sample
 from gateway.frequency.source import Quality
 
@@ -24,45 +27,70 @@ def _kw(value: float) -> float:
     return round(value, 3) + 0.0
 
 
-def sample(
-    controller: Controller, decision: Decision, orders: Orders, time: str, clock_synced: bool
-) -> Sample:
-    measured = [unit.power_kw for unit in controller.units if unit.power_kw is not None]
-    frequency = decision.frequency
-    return Sample(
-        time=time,
-        clock_synced=clock_synced,
-        frequency_hz=_rounded(frequency.hz if frequency else None, 4),
-        frequency_source=frequency.source if frequency else None,
-        power_kw=_kw(sum(measured)) if measured else None,
-        setpoint_kw=_kw(decision.setpoint_kw),
-        baseline_kw=_kw(decision.baseline_kw),
-        shortfall_kw=_kw(decision.shortfall_kw),
-        min_kw=_kw(sum(unit.low_kw for unit in controller.units)),
-        max_kw=_kw(sum(unit.high_kw for unit in controller.units)),
-        soc_pct=None,
-        test=None,
-        applied_hz=None,
-        products={
-            name: ProductSample(
-                sold_kw=orders.sold_kw.get(name, 0.0),
-                maintained_kw=_kw(decision.maintained_kw[name]),
-                activation_kw=_kw(activation_kw),
-            )
-            for name, activation_kw in decision.activations_kw.items()
-        },
-        ders={
-            unit.spec.name: DerSample(
-                power_kw=_rounded(unit.power_kw),
-                setpoint_kw=_kw(decision.setpoints_kw[unit.spec.name]),
-                soc_pct=_rounded(unit.soc_pct, 2),
-            )
-            for unit in controller.units
-        },
-    )
+def sample(controller: Controller, decision: Decision, time: str, clock_synced: bool) -> Sample:
+    units, frequency, test = controller.units, decision.frequency, controller.orders.test
+    measured = [unit.power_kw for unit in units if unit.power_kw is not None]
+    floor_kw, ceiling_kw = controller.connection.range_kw
+    return {
+        "time": time,
+        "clock_synced": clock_synced,
+        "frequency_hz": _rounded(frequency.hz if frequency else None, 4),
+        "frequency_source": frequency.source if frequency else None,
+        "power_kw": _kw(sum(measured)) if measured else None,
+        "setpoint_kw": _kw(decision.setpoint_kw),
+        "baseline_kw": _kw(decision.baseline_kw),
+        "shortfall_kw": _kw(decision.shortfall_kw),
+        "min_kw": _kw(max(sum([unit.sure[0] for unit in units]), floor_kw)),
+        "max_kw": _kw(min(sum([unit.sure[1] for unit in units]), ceiling_kw)),
+        "soc_pct": _rounded(_soc_pct(units), 2),
+        "test": test.name if test else None,
+        "applied_hz": round(test.frequency_hz, 4) if test else None,
+        "products": _products(controller, decision),
+        "ders": {unit.name: _der(unit) for unit in units},
+    }
 
 
-def alarms(controller: Controller, decision: Decision, orders: Orders, now: float) -> list[Alarm]:
+def _soc_pct(units: list[Unit]) -> float | None:
+    stored = capacity_kwh = 0.0
+    for unit in units:
+        if unit.spec.storage and unit.soc_pct is not None:
+            stored += unit.soc_pct * unit.spec.storage.capacity_kwh
+            capacity_kwh += unit.spec.storage.capacity_kwh
+    return stored / capacity_kwh if capacity_kwh else None
+
+
+def _products(controller: Controller, decision: Decision) -> dict[str, ProductSample]:
+    maintained_kw = controller.maintained_kw()
+    storage_kw = [kw for unit, kw in controller.bases.items() if unit.spec.storage]
+    found: dict[str, ProductSample] = {}
+    for name, product in controller.products.items():
+        entry: ProductSample = {
+            "sold_kw": product.sold_kw,
+            "maintained_kw": _kw(maintained_kw[name]),
+            "activation_kw": _kw(decision.activations_kw[name]),
+        }
+        if storage_kw and isinstance(product, ReservoirProduct):
+            entry["nem_kw"] = _kw(product.shift_kw)
+            entry["nem"], entry["aem"] = product.is_shifting, bool(product.aem)
+            endurance_min = product.endurance_min(sum(storage_kw)) if product.sides else 0.0
+            entry["endurance_min"] = round(endurance_min, 1)
+        found[name] = entry
+    return found
+
+
+def _der(unit: Unit) -> DerSample:
+    entry: DerSample = {
+        "power_kw": _rounded(unit.power_kw),
+        "setpoint_kw": _rounded(unit.setpoint_kw),
+    }
+    if unit.spec.storage:
+        entry["soc_pct"] = _rounded(unit.soc_pct, 2)
+    if unit.is_weather_driven:
+        entry["available_kw"] = _rounded(None if unit.fault else unit.sure[1])
+    return entry
+
+
+def alarms(controller: Controller, decision: Decision, now: float) -> list[Alarm]:
     """Causes come before their effects."""
     found = [
         Alarm(
@@ -73,13 +101,35 @@ def alarms(controller: Controller, decision: Decision, orders: Orders, now: floa
         for source in controller.selector.sources
         if (quality := source.quality(now)) is not Quality.GOOD
     ]
-    found += [alarm for unit in controller.units if (alarm := unit.alarm())]
+    found += [alarm for unit in controller.units for alarm in unit.alarms()]
+    found += _connection_alarms(controller, decision)
     if decision.frequency is None:
         message = "no trusted frequency: the response is zero and capacity is withdrawn"
-        return [*found, Alarm(code="no_frequency", message=message)]
-    for name, maintained_kw in decision.maintained_kw.items():
-        sold_kw = orders.sold_kw.get(name, 0.0)
-        if maintained_kw < sold_kw - 1e-3:
-            message = f"{name} has {maintained_kw:.1f} kW of the {sold_kw:g} kW sold"
-            found.append(Alarm(code="capacity_short", subject=name, message=message))
-    return found
+        found.append(Alarm(code="no_frequency", message=message))
+    if test := controller.orders.test:
+        message = f"the test {test.name} is running: no capacity is offered until it ends"
+        return [*found, Alarm(code="test_mode", message=message)]
+    return [*found, *_product_alarms(controller, decision)]
+
+
+def _connection_alarms(controller: Controller, decision: Decision) -> Iterator[Alarm]:
+    connection = controller.connection
+    if (meter := connection.spec.meter) and connection.power_kw is None:
+        message = f"{meter} gives no power: the connection's limits rest on its last value"
+        yield Alarm(code="connection_meter", subject=meter, message=message)
+    floor_kw, ceiling_kw = connection.range_kw
+    if (over_kw := max(decision.setpoint_kw - ceiling_kw, floor_kw - decision.setpoint_kw)) > 1e-3:
+        message = f"the grid connection's limit is passed by {over_kw:.1f} kW, and no DER can help"
+        yield Alarm(code="connection_limit", message=message)
+
+
+def _product_alarms(controller: Controller, decision: Decision) -> Iterator[Alarm]:
+    for name, maintained_kw in controller.maintained_kw().items():
+        product = controller.products[name]
+        if isinstance(product, ReservoirProduct) and product.aem:
+            state = "empty" if product.aem > 0 else "full"
+            message = f"{name} is in alert energy management: its storage is nearly {state}"
+            yield Alarm(code="energy_alert", subject=name, message=message)
+        if maintained_kw < product.sold_kw - 1e-3 and (decision.frequency or product.signal):
+            message = f"{name} has {maintained_kw:.1f} kW of the {product.sold_kw:g} kW sold"
+            yield Alarm(code="capacity_short", subject=name, message=message)

@@ -1,30 +1,40 @@
 """The one controller, run alike by the daemon, replay and the tests: read, decide, hand back.
 
 Invariants:
-- Every DER's setpoint lies within its power range and what its state of charge allows.
-- `setpoint_kw` is the baseline plus all activations, after any cut.
-- With no trusted frequency, no product responds and none has capacity.
+- Every DER's setpoint is one that it can take: within its range, its charge and its timers.
+- `setpoint_kw` is the baseline plus all activations, after any cut, and within the connection.
+- With no trusted frequency, no product responds to frequency, and none of those has capacity.
+
+Baselines are worked out anew only when something that they rest on changes, and each second.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gateway.control.orders import Orders
+from gateway.control import energy
+from gateway.control.baselines import baselines
+from gateway.control.connection import Connection
+from gateway.control.dispatch import Dispatch
+from gateway.control.orders import Orders, Test
 from gateway.control.products import PRODUCTS
-from gateway.control.products.product import clamp
+from gateway.control.products.product import Product
+from gateway.control.products.reservoir import ReservoirProduct
+from gateway.control.sharing import Merit, Powers
 from gateway.control.spec import SiteSpec
+from gateway.control.speeds import Speed, maintained_kw, speeds
 from gateway.control.unit import Unit
 from gateway.flexframe.reading import Reading
 from gateway.frequency.selector import Selector, Trusted
+from gateway.frequency.source import Source, SourceSpec
 
 
 class Decision(NamedTuple):
     frequency: Trusted | None
+    """The grid's, also during a test."""
     baseline_kw: float
     setpoint_kw: float
     shortfall_kw: float
     activations_kw: dict[str, float]
-    maintained_kw: dict[str, float]
     setpoints_kw: dict[str, float]
 
 
@@ -32,7 +42,19 @@ class Controller:
     def __init__(self, spec: SiteSpec) -> None:
         self.selector = Selector(spec.frequency)
         self.units = [Unit(der) for der in spec.ders]
-        self._products = {name: product() for name, product in PRODUCTS.items()}
+        self.connection = Connection(spec.connection)
+        self.products: dict[str, Product] = {}
+        """Each that has been ordered since the start, in the order of precedence."""
+        self.orders = Orders()
+        self.bases: Powers = {}
+        self._spec = spec
+        self._merit = Merit(self.units)
+        self._dispatch = Dispatch(self.units, self._merit)
+        self._speeds: list[Speed] = []
+        self._signal: Source | None = None
+        self._followed: Trusted | None = None
+        self._managed_at: float | None = None
+        self._shift_kw = self._baseline_kw = self._low_kw = self._high_kw = 0.0
 
     def step(self, now: float, readings: Mapping[str, Reading], orders: Orders) -> Decision:
         """`now` and the readings' times are seconds on one monotonic clock."""
@@ -40,42 +62,101 @@ class Controller:
             if reading := readings.get(source.name):
                 source.observe(reading.at_s, reading.frequency_hz)
         frequency = self.selector.choose(now)
-
-        baseline_kw = up_kw = down_kw = 0.0
+        changed = orders is not self.orders and self._adopt(orders)
+        self._followed = followed = self._applied(now, orders.test) if orders.test else frequency
         for unit in self.units:
-            unit.observe(now, readings.get(unit.spec.name))
-            baseline_kw += unit.baseline_kw
-            up_kw += unit.high_kw - unit.baseline_kw
-            down_kw += unit.baseline_kw - unit.low_kw
+            changed |= unit.observe(now, readings.get(unit.name))
+        if self.connection.spec.meter:
+            changed |= self.connection.observe(now, readings, self.units)
 
-        activations, maintained = {}, {}
-        total_kw = shortfall_kw = 0.0
-        free_up_kw, free_down_kw = (up_kw, down_kw) if frequency else (0.0, 0.0)
-        for name, product in self._products.items():
-            sold_kw = orders.sold_kw.get(name, 0.0)
-            asked_kw = product.step(now, frequency, sold_kw)
-            activations[name] = clamp(asked_kw, -down_kw - total_kw, up_kw - total_kw)
-            total_kw += activations[name]
-            shortfall_kw += asked_kw - activations[name]
-            held_up_kw = min(sold_kw, free_up_kw) if product.up else sold_kw
-            held_down_kw = min(sold_kw, free_down_kw) if product.down else sold_kw
-            maintained[name] = min(held_up_kw, held_down_kw)
-            free_up_kw -= held_up_kw * product.up
-            free_down_kw -= held_down_kw * product.down
+        activations = {name: each.step(now, followed) for name, each in self.products.items()}
+        asked_kw = sum(activations.values())
+        if self._managed_at is None or now - self._managed_at >= 1 - 1e-6:
+            self._manage(now, asked_kw)
+            changed = True
+        shift_kw = sum([product.shift_kw for product in self.products.values()])
+        if changed or shift_kw != self._shift_kw:
+            self._plan(shift_kw)
 
-        room_kw = up_kw if total_kw > 0 else down_kw
-        share = abs(total_kw) / room_kw if room_kw else 0.0
-        setpoints = {}
-        for unit in self.units:
-            edge_kw = unit.high_kw if total_kw > 0 else unit.low_kw
-            wanted_kw = unit.baseline_kw + share * (edge_kw - unit.baseline_kw)
-            setpoints[unit.spec.name] = clamp(wanted_kw, unit.low_kw, unit.high_kw)
+        setpoint_kw = self._baseline_kw + asked_kw
+        shortfall_kw = 0.0
+        if not self._low_kw <= setpoint_kw <= self._high_kw:
+            limit_kw = self._high_kw if setpoint_kw > self._high_kw else self._low_kw
+            shortfall_kw, setpoint_kw = setpoint_kw - limit_kw, limit_kw
+            _cut(activations, shortfall_kw)
+        range_kw = self.connection.range_kw
+        self._dispatch.run(now, self.bases, self._speeds, activations, setpoint_kw, range_kw)
+        setpoints = {unit.name: unit.setpoint_kw or 0.0 for unit in self.units}
         return Decision(
-            frequency,
-            baseline_kw,
-            baseline_kw + total_kw,
-            shortfall_kw,
-            activations,
-            maintained,
-            setpoints,
+            frequency, self._baseline_kw, setpoint_kw, shortfall_kw, activations, setpoints
         )
+
+    def maintained_kw(self, planned: bool = False) -> dict[str, float]:
+        """What each product could deliver as of the last step; or, `planned`, has room for."""
+        found = maintained_kw(self.products, self._speeds, self.bases, self.connection.range_kw)
+        for name, product in () if planned else self.products.items():
+            if self.orders.test or not product.ready or not (product.signal or self._followed):
+                found[name] = 0.0
+        return found
+
+    def _adopt(self, orders: Orders) -> bool:
+        before, self.orders = self.orders, orders
+        if orders == before:
+            return False
+        known = self.products
+        afresh = orders.test != before.test
+        if afresh:
+            self._signal = None
+        products = {}
+        for name, kind in PRODUCTS.items():
+            sold_kw = orders.sold_kw.get(name, 0.0)
+            activation_kw = orders.activation_kw.get(kind.signal or "", 0.0)
+            is_called = activation_kw > 0 if kind.up else activation_kw < 0
+            if name in known and not afresh:
+                products[name] = known[name]
+            elif name in known or sold_kw or is_called:
+                products[name] = kind(self._spec.rules.get(name) or kind.Settings())
+            else:
+                continue
+            products[name].order(sold_kw, activation_kw)
+        if products != known:
+            self.products, self._speeds = products, speeds(products, self.units)
+        return True
+
+    def _applied(self, now: float, test: Test) -> Trusted | None:
+        """A test's signal passes the same spike gate as a meter's, so the test shows its delay."""
+        nominal_hz = self._spec.frequency.nominal_hz
+        signal = self._signal = self._signal or Source(SourceSpec("test", 0.1, None), nominal_hz)
+        signal.observe(now, test.frequency_hz)
+        if signal.hz is None:
+            return None
+        return Trusted(
+            signal.hz, signal.hz - nominal_hz, "test", signal.believed_at, signal.agreeing
+        )
+
+    def _manage(self, now: float, activation_kw: float) -> None:
+        if self._managed_at is None:
+            self._managed_at = now - 1
+        seconds = int(now - self._managed_at + 2e-6)
+        self._managed_at += seconds
+        managed = [each for each in self.products.values() if isinstance(each, ReservoirProduct)]
+        energy.manage(seconds, managed, self.units)
+        for unit in self.units:
+            unit.accept_weakness(activation_kw)
+
+    def _plan(self, shift_kw: float) -> None:
+        self._shift_kw = shift_kw
+        floor_kw, ceiling_kw = range_kw = self.connection.range_kw
+        self.bases = baselines(self.units, self._merit, self._speeds, shift_kw, range_kw)
+        self._baseline_kw = baseline_kw = sum(self.bases.values())
+        low_kw = max(sum([unit.stated[0] for unit in self.units]), floor_kw)
+        high_kw = min(sum([unit.stated[1] for unit in self.units]), ceiling_kw)
+        self._low_kw, self._high_kw = min(low_kw, baseline_kw), max(high_kw, baseline_kw)
+
+
+def _cut(activations_kw: dict[str, float], excess_kw: float) -> None:
+    for name in reversed(activations_kw):
+        if activations_kw[name] * excess_kw > 0:
+            cut_kw = min(activations_kw[name], excess_kw, key=abs)
+            activations_kw[name] -= cut_kw
+            excess_kw -= cut_kw

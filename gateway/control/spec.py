@@ -1,9 +1,17 @@
 """The site as the controller sees it: fixed facts, with no addresses or files."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Literal
 
+from gateway.control.products.product import Rules
 from gateway.frequency.selector import FrequencySpec
+
+Kind = Literal["battery", "pv", "wind", "generator", "load", "ev_charger"]
+WEATHER_KINDS = ("pv", "wind")
+CONSUMER_KINDS = ("load", "ev_charger")
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,21 +20,74 @@ class Storage:
     min_soc_pct: float = 5.0
     max_soc_pct: float = 95.0
 
+    @property
+    def usable_kwh(self) -> float:
+        return self.capacity_kwh * (self.max_soc_pct - self.min_soc_pct) / 100
+
+
+@dataclass(frozen=True, slots=True)
+class Runtime:
+    min_run_s: float = 0.0
+    min_stop_s: float = 0.0
+    max_run_s: float = math.inf
+    max_stop_s: float = math.inf
+
 
 @dataclass(frozen=True, slots=True)
 class DerSpec:
+    """Where `min_kw` to `max_kw` leaves out 0, that is the range while the DER runs."""
+
     name: str
     min_kw: float
     max_kw: float
     storage: Storage | None = None
     baseline_kw: float = 0.0
     poll_s: float = 0.1
-    response_s: float = 0.7
-    """From a new setpoint until the power has all but reached it."""
+    delay_s: float = 0.7
+    """From a small change of setpoint until the power has all but reached it."""
+    slope_kw_per_s: float = math.inf
+    """The fastest that its power moves, whether the device or the gateway limits that."""
+    kind: Kind = "battery"
+    steps_kw: tuple[float, ...] = ()
+    can_stop: bool = True
+    ramp_kw_per_s: float | None = None
+    write_interval_s: float = 0.0
+    runtime: Runtime | None = None
+    up_cost_per_kwh: float = 0.0
+    down_cost_per_kwh: float = 0.0
+    release_kw: float = 0.0
+    reports_available: bool = False
 
     @property
     def rated_kw(self) -> float:
         return max(-self.min_kw, self.max_kw)
+
+    @property
+    def range_kw(self) -> tuple[float, float]:
+        if self.can_stop:
+            return min(self.min_kw, 0.0), max(self.max_kw, 0.0)
+        return self.min_kw, self.max_kw
+
+    @property
+    def gaps_kw(self) -> tuple[tuple[float, float], ...]:
+        """The open intervals within its range at which it cannot run, in rising order."""
+        low_kw, high_kw = self.range_kw
+        if self.steps_kw:
+            return tuple(pairwise(sorted({low_kw, *self.steps_kw, high_kw})))
+        pairs = (low_kw, self.min_kw), (self.max_kw, high_kw)
+        return tuple(pair for pair in pairs if pair[0] < pair[1])
+
+    @property
+    def response_s(self) -> float:
+        """From any change of setpoint until the power has all but reached it."""
+        low_kw, high_kw = self.range_kw
+        return self.delay_s + self.write_interval_s + (high_kw - low_kw) / self.slope_kw_per_s
+
+    def reach_kw(self, within_s: float) -> float:
+        """The largest change that it makes in that time."""
+        left_s = within_s - self.delay_s - self.write_interval_s + 1e-9
+        low_kw, high_kw = self.range_kw
+        return min(left_s * self.slope_kw_per_s, high_kw - low_kw) if left_s > 0 else 0.0
 
     @property
     def stale_after_s(self) -> float:
@@ -34,6 +95,17 @@ class DerSpec:
 
 
 @dataclass(frozen=True, slots=True)
+class ConnectionSpec:
+    import_kw: float = math.inf
+    export_kw: float = math.inf
+    meter: str | None = None
+    meter_stale_after_s: float = 2.0
+
+
+@dataclass(frozen=True, slots=True)
 class SiteSpec:
     frequency: FrequencySpec
     ders: Sequence[DerSpec]
+    rules: Mapping[str, Rules] = field(default_factory=dict)
+    """Settings by product. One that is left out has its defaults."""
+    connection: ConnectionSpec = ConnectionSpec()

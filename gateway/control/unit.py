@@ -1,55 +1,207 @@
-"""One DER: what it can do at this moment, and why not more."""
+"""One DER: what it can do at this moment, and why not more.
 
+Three ranges, each within the one before:
+- `stated`: its limits, its charge and its available power. No setpoint leaves this.
+- `free`: what its run and stop times allow.
+- `sure`: less what it has failed to deliver. Capacity is counted on this.
+"""
+
+import math
+
+from gateway.control.following import Following
 from gateway.control.products.product import clamp
-from gateway.control.spec import DerSpec
+from gateway.control.runtime import RunTimer
+from gateway.control.spec import CONSUMER_KINDS, WEATHER_KINDS, DerSpec
 from gateway.control.storage import ChargeLimits
 from gateway.flexframe.reading import Reading
 from gateway.flexframe.records import Alarm
 
+Range = tuple[float, float]
+
+BRIEF_S = 2.0
+"""A run or stop time that ends this soon takes no capacity away."""
+
 
 class Unit:
     def __init__(self, spec: DerSpec) -> None:
-        self.spec = spec
+        self.spec, self.name, self.gaps_kw = spec, spec.name, spec.gaps_kw
         self.power_kw: float | None = None
         self.soc_pct: float | None = None
-        self.low_kw = self.high_kw = self.baseline_kw = 0.0
-        self._fault: tuple[str, str] | None = None
+        self.available_kw: float | None = None
+        self.stated: Range = (0.0, 0.0)
+        self.free = self.sure = self.stated
+        self.wish_kw = 0.0
+        """Its baseline, before reserves and the grid connection have had their say."""
+        self.fault: tuple[str, str] | None = None
+        self.setpoint_kw: float | None = None
+        self.changed_at = -math.inf
+        self.following = Following(spec)
+        self.timer = RunTimer(spec, spec.runtime) if spec.runtime else None
+        self.is_weather_driven = spec.kind in WEATHER_KINDS
+        self._range, self._stale_after_s = spec.range_kw, spec.stale_after_s
         self._charge = ChargeLimits(spec, spec.storage) if spec.storage else None
+        self._reading: Reading | None = None
+        self._commanded_at = 0.0
+        self._accepted: Range = (-math.inf, math.inf)
 
-    def observe(self, now: float, reading: Reading | None) -> None:
-        spec = self.spec
-        self._fault = self._take(now, reading)
-        if self._fault:
-            self.low_kw = self.high_kw = self.baseline_kw = 0.0
-            return
-        self.low_kw, self.high_kw = spec.min_kw, spec.max_kw
-        if self._charge and self.soc_pct is not None:
-            low_kw, high_kw = self._charge.range_kw(now, self.soc_pct)
-            self.low_kw, self.high_kw = max(spec.min_kw, low_kw), min(spec.max_kw, high_kw)
-        self.baseline_kw = clamp(spec.baseline_kw, self.low_kw, self.high_kw)
+    def observe(self, now: float, reading: Reading | None) -> bool:
+        """Returns whether its ranges or its baseline changed."""
+        if reading is None or now - reading.at_s > self._stale_after_s:
+            self.power_kw = self.soc_pct = self.available_kw = self._reading = None
+            self.fault = "der_offline", "gives no readings"
+        elif reading is not self._reading:
+            self._reading = reading
+            self.fault = self._take(now, reading)
+        elif not self.timer:
+            return False
+        before = self.stated, self.free, self.sure, self.wish_kw
+        if self.fault:
+            self._set_aside()
+        else:
+            self._narrow(now)
+        return before != (self.stated, self.free, self.sure, self.wish_kw)
 
-    def _take(self, now: float, reading: Reading | None) -> tuple[str, str] | None:
-        if reading is None or now - reading.at_s > self.spec.stale_after_s:
-            self.power_kw = self.soc_pct = None
-            return "der_offline", "gives no readings"
-        self.power_kw = reading.power_kw
+    def _take(self, now: float, reading: Reading) -> tuple[str, str] | None:
+        self.power_kw = power_kw = reading.power_kw
         soc_pct = reading.soc_pct
         self.soc_pct = soc_pct if soc_pct is not None and 0 <= soc_pct <= 100 else None
-        if self.power_kw is None:
+        if power_kw is None:
             return "der_value_missing", "does not report its power"
         if self._charge and self.soc_pct is None:
             return "der_value_missing", "reports no state of charge between 0 and 100 %"
         if not reading.takes_setpoints:
             return "der_write_failed", "does not take setpoints"
+        is_guessed = self.is_weather_driven and reading.available_kw is None
+        if self.is_weather_driven:
+            self.available_kw = clamp(self._available_kw(reading, power_kw), *self._range)
+        self.following.observe(now, power_kw, self._scale_kw(), is_guessed)
         return None
 
-    def alarm(self) -> Alarm | None:
-        if self._fault:
-            code, text = self._fault
-        elif self.high_kw < self.spec.max_kw:
-            code, text = "soc_low", "is at its lower charge limit, and discharge is cut"
-        elif self.low_kw > self.spec.min_kw:
-            code, text = "soc_high", "is at its upper charge limit, and charging is cut"
-        else:
-            return None
-        return Alarm(code=code, subject=self.spec.name, message=f"{self.spec.name} {text}")
+    def _available_kw(self, reading: Reading, power_kw: float) -> float:
+        if reading.available_kw is not None:
+            return max(reading.available_kw, power_kw)
+        # Unreported, it shows only while no limit bites; under a limit the last value stands.
+        limit_kw = self.following.least_asked_kw - self.following.tolerance_kw
+        if self.available_kw is None or power_kw < limit_kw:
+            return power_kw
+        return max(self.available_kw, power_kw)
+
+    def _scale_kw(self) -> float:
+        return max(self.available_kw, 1e-6) if self.available_kw is not None else 1.0
+
+    def _set_aside(self) -> None:
+        power_kw = self.power_kw or 0.0
+        is_driven = self.spec.kind in ("battery", "generator")
+        self.wish_kw = 0.0 if is_driven else power_kw
+        self.stated = self.free = self.wish_kw, self.wish_kw
+        self.sure = power_kw, power_kw
+        self.following.interrupt()
+
+    def _narrow(self, now: float) -> None:
+        low_kw, high_kw = self._range
+        if self._charge and self.soc_pct is not None:
+            charge_kw, discharge_kw = self._charge.range_kw(now, self.soc_pct)
+            low_kw = charge_kw if charge_kw > low_kw else low_kw
+            high_kw = discharge_kw if discharge_kw < high_kw else high_kw
+        if self.available_kw is not None:
+            high_kw = self.available_kw
+        self.stated = self.free = self.sure = low_kw, high_kw
+        self.wish_kw = clamp(self.spec.baseline_kw, low_kw, high_kw)
+        if self.timer:
+            self.free = self.timer.range_kw(now)
+            if not 0 < self.timer.free_at - now <= BRIEF_S:
+                self.sure = self.free
+        following = self.following
+        if following.is_capped:
+            scale_kw = self._scale_kw()
+            high_kw = min(self.sure[1], following.high_cap * scale_kw)
+            self.sure = min(max(self.sure[0], following.low_cap_kw), self.stated[1]), high_kw
+            floor_kw = min(self._accepted[0], following.low_cap_kw)
+            ceiling_kw = max(self._accepted[1], following.high_cap) * scale_kw
+            self.wish_kw = clamp(clamp(self.wish_kw, floor_kw, ceiling_kw), *self.stated)
+
+    def accept_weakness(self, activation_kw: float) -> None:
+        """Less sun or less demand than was thought is a fact, and moves the baseline.
+
+        Not during an activation that the move would flatter: then the others make up for it.
+        """
+        if self.is_weather_driven and activation_kw <= 0:
+            self._accepted = -math.inf, self.following.high_cap
+        elif self.spec.kind in CONSUMER_KINDS and activation_kw >= 0:
+            self._accepted = self.following.low_cap_kw, math.inf
+
+    def is_doubted_at(self, power_kw: float) -> bool:
+        following = self.following
+        if not following.is_capped:
+            return False
+        slack_kw = following.tolerance_kw
+        within = self.sure[0] - slack_kw <= power_kw <= self.sure[1] + slack_kw
+        return following.is_straying or not within
+
+    def command(self, now: float, power_kw: float, open_kw: float) -> float:
+        """Settles the setpoint. Returns the power to expect from it.
+
+        A DER at the end of what the weather or its demand gives is let run free, up to `open_kw`
+        more: it could never show more than it was last seen to have.
+        """
+        spec = self.spec
+        low_kw, high_kw = self.free
+        wanted_kw = power_kw
+        if self.is_weather_driven:
+            high_kw = spec.max_kw
+            if power_kw >= self.wish_kw - 1e-9:
+                wanted_kw = max(power_kw, min(spec.baseline_kw, power_kw + open_kw))
+        elif power_kw == self.wish_kw and self.following.is_capped:
+            wanted_kw = spec.baseline_kw
+        if self.setpoint_kw is not None and (spec.ramp_kw_per_s or spec.write_interval_s):
+            wanted_kw = self._paced(now, self.setpoint_kw, wanted_kw)
+        elif spec.ramp_kw_per_s and self.power_kw is not None and not self.gaps_kw:
+            wanted_kw = self.power_kw
+        self.hold(now, clamp(wanted_kw, low_kw, high_kw))
+        assert self.setpoint_kw is not None
+        expected_kw = min(self.setpoint_kw, self.stated[1])
+        is_guessed = self.is_weather_driven and not spec.reports_available
+        self.following.expect(now, self.setpoint_kw if is_guessed else expected_kw)
+        return expected_kw
+
+    def hold(self, now: float, setpoint_kw: float) -> None:
+        self._commanded_at = now
+        if setpoint_kw != self.setpoint_kw:
+            self.setpoint_kw, self.changed_at = setpoint_kw, now
+            if self.timer:
+                self.timer.note(now, setpoint_kw)
+
+    def _paced(self, now: float, last_kw: float, wanted_kw: float) -> float:
+        spec = self.spec
+        if now - self.changed_at < spec.write_interval_s - 1e-6:
+            return last_kw
+        if not spec.ramp_kw_per_s:
+            return wanted_kw
+        most_kw = spec.ramp_kw_per_s * max(now - self._commanded_at, spec.write_interval_s)
+        if self.is_weather_driven and self.power_kw is not None:
+            # A limit far above the power would let a gust through, and make a cut start late.
+            last_kw = min(last_kw, self.power_kw + spec.ramp_kw_per_s * spec.delay_s)
+        paced_kw = clamp(wanted_kw, last_kw - most_kw, last_kw + most_kw)
+        for below_kw, above_kw in self.gaps_kw:
+            if below_kw < paced_kw < above_kw:
+                return above_kw if wanted_kw > last_kw else below_kw
+        return paced_kw
+
+    def alarms(self) -> list[Alarm]:
+        found = [self.fault] if self.fault else []
+        if not self.fault and self.following.is_capped:
+            low_kw, high_kw = self.sure
+            text = (
+                f"has not followed its setpoint, and counts for {low_kw:z.1f} to {high_kw:z.1f} kW"
+            )
+            if self.is_weather_driven and self.following.high_cap < math.inf:
+                text = f"gives less than the {self.available_kw:.1f} kW that it says are available"
+            found.append(("der_not_following", text))
+        if not self.fault and self._charge:
+            if self.stated[1] < self._range[1]:
+                found.append(("soc_low", "is at its lower charge limit, and discharge is cut"))
+            elif self.stated[0] > self._range[0]:
+                found.append(("soc_high", "is at its upper charge limit, and charging is cut"))
+        return [
+            Alarm(code=code, subject=self.name, message=f"{self.name} {t}") for code, t in found
+        ]

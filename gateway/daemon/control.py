@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import time
+from functools import partial
 from typing import Literal
 
 import structlog
@@ -16,6 +17,7 @@ from gateway.daemon.lock import claim
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.pipe import Message
 from gateway.daemon.supervisor import Supervisor
+from gateway.daemon.test_mode import RefusedError
 from gateway.flexframe.records import Alarm, Event, rfc3339
 
 TICKS_PER_S = 10
@@ -49,7 +51,7 @@ class _ControlProcess:
         self._loop = asyncio.get_running_loop()
         self._started = self._loop.time()
         self._stop = asyncio.Event()
-        self._cycle = Cycle(site)
+        self._cycle = Cycle(site, partial(self._event, "info"))
         self._book = AlarmBook()
         self._supervisor = Supervisor(site.settings, self._answer)
         self._source: str | None = None
@@ -112,8 +114,26 @@ class _ControlProcess:
         self._supervisor.record("event", event.model_dump())
 
     def _answer(self, request: Message) -> Message:
-        if request.get("ask") != "status":
-            return {"error": "the daemon does not know this request"}
+        answers = {"status": self._status, "test": self._test, "test_end": self._end_test}
+        if answer := answers.get(str(request.get("ask"))):
+            return answer(request)
+        return {"error": "the daemon does not know this request"}
+
+    def _test(self, request: Message) -> Message:
+        cycle, now = self._cycle, self._loop.time()
+        try:
+            cycle.test_mode.renew(now, request, cycle.decision.frequency)
+        except RefusedError as error:
+            return {"error": str(error)}
+        cycle.step()
+        return {"at_s": now, "sample": cycle.sample()}
+
+    def _end_test(self, request: Message) -> Message:
+        self._cycle.test_mode.finish(request.get("run"))
+        self._cycle.step()
+        return {}
+
+    def _status(self, request: Message) -> Message:
         return {
             "site": self._site_id,
             **self._cycle.sample(),

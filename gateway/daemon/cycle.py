@@ -2,17 +2,20 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 
 from gateway.config.site import Site
 from gateway.control import account
 from gateway.control.controller import Controller
 from gateway.daemon.clock import is_synchronised
+from gateway.daemon.test_mode import TestMode
 from gateway.drivers.devices import Devices
 from gateway.flexframe.records import Alarm, Sample, rfc3339
 
 
 class Cycle:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, tell: Callable[[str, str], None]) -> None:
+        self.test_mode = TestMode(site.settings.frequency.test_abort_hz, tell)
         self.devices = Devices(site, self._on_reading)
         self._loop = asyncio.get_running_loop()
         self._sources = frozenset(site.settings.frequency.sources)
@@ -24,7 +27,12 @@ class Cycle:
 
     def step(self) -> None:
         self._now = self._loop.time()
-        self.decision = self._controller.step(self._now, self.devices.readings, self._orders)
+        readings, testing = self.devices.readings, self.test_mode.orders
+        self.decision = self._controller.step(self._now, readings, testing or self._orders)
+        if testing:
+            self.test_mode.watch(self._now, self.decision.frequency)
+            if not self.test_mode.orders:
+                self.decision = self._controller.step(self._now, readings, self._orders)
         self.devices.set(self.decision.setpoints_kw)
 
     def step_unless_within(self, age_s: float) -> None:
@@ -33,11 +41,11 @@ class Cycle:
 
     def sample(self) -> Sample:
         now = rfc3339(time.time())
-        return account.sample(self._controller, self.decision, self._orders, now, is_synchronised())
+        return account.sample(self._controller, self.decision, now, is_synchronised())
 
     def alarms(self) -> list[Alarm]:
         """Control's alarms, each with what the wire knows of its cause."""
-        found = account.alarms(self._controller, self.decision, self._orders, self._now)
+        found = account.alarms(self._controller, self.decision, self._now)
         return [
             alarm.model_copy(update={"message": f"{alarm.message} ({problem})"})
             if alarm.subject and (problem := self.devices.problem(alarm.subject))

@@ -91,9 +91,12 @@ class Writer:
             return
         await wait_at_most(self._link.connected, 1.0)
         failures = []
-        for write in (Write(point="power_setpoint", value=0.0), *self._profile.control.release):
+        steps = [(self._profile.setpoint_name, self._encode(self._settings.release_kw))]
+        for write in self._profile.control.release:
+            steps.append((write.point, encode(self._profile.points[write.point], write.value)))
+        for name, words in steps:
             try:
-                await self._write_value(write)
+                await self._write(name, words)
             except LinkError as error:
                 failures.append(error)
         if failures:
@@ -103,13 +106,15 @@ class Writer:
         return self._link.connections, self._poller.outages
 
     def _encode(self, power_kw: float) -> list[int]:
-        point = self._profile.points["power_setpoint"]
+        point = self._profile.points[self._profile.setpoint_name]
+        if self._profile.is_switched or not power_kw:
+            return encode(point, float(power_kw != 0))
         return encode(point, power_kw, self._settings.min_kw, self._settings.max_kw)
 
     async def _write_setpoint(self) -> None:
         if self._wanted is not None:
             self._wake.clear()
-            await self._write("power_setpoint", self._wanted)
+            await self._write(self._profile.setpoint_name, self._wanted)
 
     async def _write_value(self, write: Write) -> None:
         await self._write(write.point, encode(self._profile.points[write.point], write.value))

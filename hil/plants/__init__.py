@@ -1,1 +1,12 @@
 """Plant physics. A plant keeps no clock: it is advanced to the time that it is given."""
+
+from gateway.config.devices import DerSettings
+from hil.plants.battery import Battery
+from hil.plants.plant import Plant
+from hil.plants.weather import WeatherPlant
+
+_PLANTS: dict[str, type[Plant]] = {"battery": Battery, "pv": WeatherPlant, "wind": WeatherPlant}
+
+
+def plant_for(settings: DerSettings, now: float) -> Plant:
+    return _PLANTS.get(settings.kind, Plant)(settings, now)

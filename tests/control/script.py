@@ -40,12 +40,12 @@ class Script:
         return self.decision
 
     def sample(self):
-        return account.sample(self.controller, self.decision, self.orders, "", True)
+        return account.sample(self.controller, self.decision, "", True)
 
     def maintained(self):
         products = self.sample()["products"]
         return {name: p["maintained_kw"] for name, p in products.items() if p["sold_kw"]}
 
     def alarms(self):
-        found = account.alarms(self.controller, self.decision, self.orders, self.now)
+        found = account.alarms(self.controller, self.decision, self.now)
         return {alarm.code for alarm in found}

@@ -4,7 +4,7 @@ import re
 from pytest import approx
 
 from gateway.config.site import load_site
-from hil.emulator import BatteryDevice, Emulator, MeterDevice
+from hil.emulator import Emulator, MeterDevice, PlantDevice
 from hil.plants.battery import Battery
 from tests.peers import require
 from tests.sites import write_site
@@ -25,7 +25,7 @@ async def test_an_independent_client_reads_the_meter_and_drives_the_battery(tmp_
     site = load_site(write_site(tmp_path, change=model))
     plant = Battery(site.settings.ders["bess"], asyncio.get_running_loop().time())
     meter = Emulator(site.profiles["main"], MeterDevice(lambda _: 49.875))
-    battery = Emulator(site.profiles["bess"], BatteryDevice(plant))
+    battery = Emulator(site.profiles["bess"], PlantDevice(plant))
     await meter.start()
     await battery.start()
     try:
@@ -40,7 +40,7 @@ async def test_an_independent_client_reads_the_meter_and_drives_the_battery(tmp_
 
 
 def test_the_battery_goes_idle_when_its_revert_timer_is_not_fed(tmp_path):
-    device = BatteryDevice(Battery(load_site(write_site(tmp_path)).settings.ders["bess"], 0.0))
+    device = PlantDevice(Battery(load_site(write_site(tmp_path)).settings.ders["bess"], 0.0))
     device.write(0, "revert_timer", 15)
     device.write(0, "power_setpoint", 50)
     assert device.read(14.9)["power"] == approx(50)

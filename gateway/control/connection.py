@@ -1,0 +1,41 @@
+"""The grid connection's limits, as the range that is left for the DERs together.
+
+With a meter at the connection, whatever else the site draws or gives is the meter less the DERs.
+The two are not read at the same instant, so that difference is smoothed, or the DERs would chase
+their own moves. While the meter is silent, its last value stands.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from gateway.control.spec import ConnectionSpec
+from gateway.control.unit import Unit
+from gateway.flexframe.reading import Reading
+
+SMOOTH_S = 2.0
+
+
+class Connection:
+    def __init__(self, spec: ConnectionSpec) -> None:
+        self.spec = spec
+        self.range_kw = -spec.import_kw, spec.export_kw
+        self.power_kw: float | None = None
+        self._others_kw = 0.0
+        self._read_at = -math.inf
+
+    def observe(self, now: float, readings: Mapping[str, Reading], units: Sequence[Unit]) -> bool:
+        """Returns whether the range changed."""
+        reading = readings.get(self.spec.meter or "")
+        is_fresh = reading and now - reading.at_s <= self.spec.meter_stale_after_s
+        self.power_kw = reading.power_kw if reading and is_fresh else None
+        if not reading or self.power_kw is None or reading.at_s == self._read_at:
+            return False
+        others_kw = self.power_kw - sum(unit.power_kw or 0.0 for unit in units)
+        weight = -math.expm1((self._read_at - reading.at_s) / SMOOTH_S)
+        self._others_kw += weight * (others_kw - self._others_kw)
+        self._read_at = reading.at_s
+        self.range_kw = (
+            -self.spec.import_kw - self._others_kw,
+            self.spec.export_kw - self._others_kw,
+        )
+        return True

@@ -1,0 +1,64 @@
+"""Products grouped by which DERs are fast enough for them, and the capacity that each has.
+
+Maintained capacity follows the Nordic Technical Requirements for FCR, v1.1, section 3.9.1, with
+one addition: only power that comes in time counts.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gateway.control.products.product import Product
+from gateway.control.sharing import Powers
+from gateway.control.unit import Range, Unit
+
+UP, DOWN = 1, -1
+
+
+@dataclass(frozen=True, slots=True)
+class Speed:
+    products: dict[str, Product]
+    reach_kw: Powers
+
+    def held_kw(self, sign: int) -> float:
+        return sum(p.held_kw for p in self.products.values() if (p.up if sign > 0 else p.down))
+
+    def room_kw(self, sign: int, bases: Powers) -> float:
+        """A DER that is stuck on the wrong side of its baseline counts against the others."""
+        return sum(
+            min(sign * (unit.sure[sign > 0] - bases[unit]), reach_kw)
+            for unit, reach_kw in self.reach_kw.items()
+        )
+
+
+def speeds(products: Mapping[str, Product], units: Sequence[Unit]) -> list[Speed]:
+    """The fastest first."""
+    found: list[Speed] = []
+    for name, product in sorted(products.items(), key=lambda each: each[1].full_s):
+        reach_kw = {unit: unit.spec.reach_kw(product.full_s) for unit in units}
+        if not found or found[-1].reach_kw != reach_kw:
+            found.append(Speed({}, reach_kw))
+        found[-1].products[name] = product
+    return found
+
+
+def maintained_kw(
+    products: Mapping[str, Product], ranked: Sequence[Speed], bases: Powers, connection: Range
+) -> dict[str, float]:
+    """`products` are in the order of precedence."""
+    baseline_kw = sum(bases.values())
+    free_kw = {
+        sign: [
+            min(speed.room_kw(sign, bases), sign * (connection[sign > 0] - baseline_kw))
+            for speed in ranked
+        ]
+        for sign in (UP, DOWN)
+    }
+    found = {}
+    for name, product in products.items():
+        rank = next(index for index, speed in enumerate(ranked) if name in speed.products)
+        found[name] = product.sold_kw
+        for sign in (UP,) * product.up + (DOWN,) * product.down:
+            held_kw = max(0.0, min(product.held_kw, *free_kw[sign][rank:]))
+            free_kw[sign][rank:] = [each - held_kw for each in free_kw[sign][rank:]]
+            found[name] = min(found[name], held_kw)
+    return found

@@ -1,0 +1,25 @@
+"""PV or wind: the lesser of what the weather gives and a limit that follows the setpoint."""
+
+from gateway.config.devices import DerSettings
+from hil.plants.plant import Plant
+
+
+class WeatherPlant(Plant):
+    def __init__(self, settings: DerSettings, now: float) -> None:
+        super().__init__(settings, now)
+        available_kw = settings.model.available_kw
+        self.available_kw = settings.max_kw if available_kw is None else available_kw
+        self.overstates_pct = settings.model.overstates_pct
+        self._now = now
+
+    @property
+    def power_kw(self) -> float:
+        return min(self._actuator.power_kw, self.available_kw)
+
+    @property
+    def stated_kw(self) -> float:
+        return min(self.available_kw * (1 + self.overstates_pct / 100), self.high_kw)
+
+    def advance(self, now: float) -> float:
+        span_s, self._now = now - self._now, now
+        return min(super().advance(now), self.available_kw * span_s)
