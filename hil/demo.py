@@ -41,10 +41,9 @@ capacity_kwh = 200
 model = {{ ramp_kw_per_s = 400 }}
 
 [reserves]
-fcr_n_kw = 20
-fcr_d_up_kw = 60
-fcr_d_down_kw = 60
+{reserves}
 """
+_RESERVES = "fcr_n_kw = 20\nfcr_d_up_kw = 60\nfcr_d_down_kw = 60"
 
 
 @dataclass(slots=True)
@@ -64,6 +63,7 @@ class Demo:
 async def running_demo(
     frequency_hz: Callable[[float], float | None],
     battery_device: Callable[[Battery], PlantDevice] = PlantDevice,
+    reserves: str = _RESERVES,
 ) -> AsyncIterator[Demo]:
     """`frequency_hz` gets the seconds since the daemon first answered."""
     loop = asyncio.get_running_loop()
@@ -72,7 +72,7 @@ async def running_demo(
         shutil.copytree(Path(__file__).with_name("profiles"), folder / "profiles")
         demo = Demo(folder / "site.toml")
         # The emulators need the site's settings, and the site then needs the emulators' ports.
-        demo.site.write_text(_SITE.format(meter=1, battery=1))
+        demo.site.write_text(_SITE.format(meter=1, battery=1, reserves=reserves))
         site = load_site(demo.site)
         meter = MeterDevice(lambda now: frequency_hz(demo.elapsed_s(now)))
         battery = battery_device(Battery(site.settings.ders["bess"], loop.time()))
@@ -80,7 +80,7 @@ async def running_demo(
         for emulator in emulators:
             await emulator.start()
             stack.push_async_callback(emulator.stop)
-        text = _SITE.format(meter=emulators[0].port, battery=emulators[1].port)
+        text = _SITE.format(meter=emulators[0].port, battery=emulators[1].port, reserves=reserves)
         if broker.is_installed():
             demo.broker_port = await stack.enter_async_context(broker.embedded_broker())
             text += f'\n[mqtt]\nurl = "mqtt://127.0.0.1:{demo.broker_port}"\n'

@@ -38,18 +38,20 @@ class Summary:
 def replay(
     simulation: Simulation, readings: Iterable[FrequencyReading], dated: bool, out: TextIO
 ) -> Summary:
-    sold = list(simulation.orders.sold_kw)
+    sold = simulation.products
+    ders = list(simulation.plants) if len(simulation.plants) > 1 else []
     plants = [name for name, plant in simulation.plants.items() if plant.soc_pct is not None]
     csv.writer(out, lineterminator="\n").writerow(
         [
             *("time", "frequency_hz", "setpoint_kw", "power_kw", "baseline_kw", "trusted_hz"),
             *(f"{name}_kw" for name in sold),
             *(f"{name}_soc_pct" for name in plants),
+            *(f"{name}_power_kw" for name in ders),
         ]
     )
     summary = Summary()
-    figures = ",%.3f" * (len(sold) + len(plants))
-    for reading, decision, energy, socs in _played(simulation, readings):
+    figures = ",%.3f" * (len(sold) + len(plants) + len(ders))
+    for reading, decision, energy, states in _played(simulation, readings):
         time_s, hz, hold_s = reading
         trusted, setpoint_kw = decision.frequency, decision.setpoint_kw
         row = (
@@ -57,7 +59,7 @@ def replay(
             f"{'' if hz is None else round(hz, 6)},"
             f"{setpoint_kw:.3f},{energy / hold_s:.3f},{decision.baseline_kw:.3f},"
             f"{round(trusted.hz, 6) if trusted else ''}"
-            f"{figures % (*[decision.activations_kw[name] for name in sold], *socs)}\n"
+            f"{figures % (*[decision.activations_kw.get(name, 0.0) for name in sold], *states)}\n"
         )
         out.write(row.replace("-0.000,", "0.000,"))
         summary.rows += 1
@@ -76,7 +78,7 @@ def replay(
 def _played(
     simulation: Simulation, readings: Iterable[FrequencyReading]
 ) -> Iterator[tuple[FrequencyReading, Decision, float, list[float]]]:
-    first_s = None
+    first_s, plants = None, list(simulation.plants.values())
     for reading in readings:
         if first_s is None:
             first_s = reading.time_s
@@ -88,13 +90,15 @@ def _played(
         if start > simulation.now + 1e-3:
             _hold(simulation, None, min(start, simulation.now + LONGEST_GAP_S))
             simulation.advance(start)
-        socs = [plant.soc_pct for plant in simulation.plants.values() if plant.soc_pct is not None]
+        states = [plant.soc_pct for plant in plants if plant.soc_pct is not None]
+        if len(plants) > 1:
+            states += [plant.power_kw for plant in plants]
         decision, energy = simulation.step(reading.hz), 0.0
         if end - start > GATE_S:
             for after_s in (GATE_S / 2, GATE_S):
                 energy += simulation.advance(start + after_s)
                 decision = simulation.step(reading.hz)
-        yield reading, decision, energy + _hold(simulation, reading.hz, end), socs
+        yield reading, decision, energy + _hold(simulation, reading.hz, end), states
 
 
 def _hold(simulation: Simulation, hz: float | None, until: float) -> float:

@@ -21,6 +21,7 @@ class Simulation:
         spec = site.spec()
         self.now = self.others_kw = 0.0
         self.orders = site.standing_orders()
+        self.products = list(self.orders.sold_kw)
         self.controller = Controller(spec)
         self.plants = {name: plant_for(der, self.now) for name, der in site.settings.ders.items()}
         self.silent: set[str] = set()

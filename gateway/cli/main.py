@@ -1,6 +1,8 @@
 """The command table. A command's module is imported only when it is run or listed."""
 
+import contextlib
 import importlib
+import os
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -47,7 +49,14 @@ def main() -> None:
         module = importlib.import_module(f"gateway.cli.{name}")
         app.command(name, rich_help_panel=COMMANDS[name])(getattr(module, name))
     try:
-        app(prog_name="dergate")
+        try:
+            app(prog_name="dergate")
+        finally:
+            with contextlib.suppress(BrokenPipeError):
+                sys.stdout.flush()
     except (ConfigError, CommandError) as error:
         print(error, file=sys.stderr)
         sys.exit(error.status if isinstance(error, CommandError) else 2)
+    except OSError as error:
+        print(f"dergate: {error}", file=sys.stderr)
+        os._exit(2)  # A plain exit would try the unwritable output once more.

@@ -10,6 +10,7 @@ from gateway.cli import recording_options as reading
 from gateway.cli.outcome import CommandError, JsonOption, SiteArgument, written_whole
 from gateway.config.site import load_site
 from hil import replay as bench
+from hil.inputs import Scripted
 from hil.simulation import Simulation
 
 _WHY_UNTRUSTED = {
@@ -23,6 +24,10 @@ def replay(
     site: SiteArgument,
     trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A frequency recording.")],
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    inputs: Annotated[
+        Path | None,
+        typer.Option(help="A CSV of volumes, aFRR and mFRR activations, and available power."),
+    ] = None,
     as_json: JsonOption = False,
     timezone: reading.Timezone = None,
     date_order: reading.DateOrder = None,
@@ -38,8 +43,12 @@ def replay(
     try:
         options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
         recording = read_frequency(trace, options, column=column, unit=unit, nominal_hz=nominal_hz)
-        with written_whole(out, trace, *loaded.files) as file:
-            summary = bench.replay(Simulation(loaded), recording, recording.dated, file)
+        simulation = Simulation(loaded)
+        if inputs:
+            start_unix_s = next(iter(recording)).time_s if recording.dated else None
+            simulation = Scripted(loaded, inputs, ReadOptions(timezone, date_order), start_unix_s)
+        with written_whole(out, trace, inputs or trace, *loaded.files) as file:
+            summary = bench.replay(simulation, recording, recording.dated, file)
     except RecordingError as error:
         raise CommandError(error) from None
     if as_json:

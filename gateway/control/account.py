@@ -61,7 +61,7 @@ def _soc_pct(units: list[Unit]) -> float | None:
 
 def _products(controller: Controller, decision: Decision) -> dict[str, ProductSample]:
     maintained_kw = controller.maintained_kw()
-    storage_kw = [kw for unit, kw in controller.bases.items() if unit.spec.storage]
+    storage_kw = [kw for unit, kw in controller.baselines.kw.items() if unit.spec.storage]
     found: dict[str, ProductSample] = {}
     for name, product in controller.products.items():
         entry: ProductSample = {

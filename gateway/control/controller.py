@@ -12,14 +12,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from gateway.control import energy
-from gateway.control.baselines import baselines
+from gateway.control.baselines import Baselines
 from gateway.control.connection import Connection
 from gateway.control.dispatch import Dispatch
 from gateway.control.orders import Orders, Test
 from gateway.control.products import PRODUCTS
 from gateway.control.products.product import Product
 from gateway.control.products.reservoir import ReservoirProduct
-from gateway.control.sharing import Merit, Powers
+from gateway.control.sharing import Merit
 from gateway.control.spec import SiteSpec
 from gateway.control.speeds import Speed, maintained_kw, speeds
 from gateway.control.unit import Unit
@@ -46,9 +46,9 @@ class Controller:
         self.products: dict[str, Product] = {}
         """Each that has been ordered since the start, in the order of precedence."""
         self.orders = Orders()
-        self.bases: Powers = {}
         self._spec = spec
         self._merit = Merit(self.units)
+        self.baselines = Baselines(self.units, self._merit)
         self._dispatch = Dispatch(self.units, self._merit)
         self._speeds: list[Speed] = []
         self._signal: Source | None = None
@@ -76,7 +76,7 @@ class Controller:
             changed = True
         shift_kw = sum([product.shift_kw for product in self.products.values()])
         if changed or shift_kw != self._shift_kw:
-            self._plan(shift_kw)
+            self._plan(shift_kw, asked_kw)
 
         setpoint_kw = self._baseline_kw + asked_kw
         shortfall_kw = 0.0
@@ -85,7 +85,7 @@ class Controller:
             shortfall_kw, setpoint_kw = setpoint_kw - limit_kw, limit_kw
             _cut(activations, shortfall_kw)
         range_kw = self.connection.range_kw
-        self._dispatch.run(now, self.bases, self._speeds, activations, setpoint_kw, range_kw)
+        self._dispatch.run(now, self.baselines.kw, self._speeds, activations, setpoint_kw, range_kw)
         setpoints = {unit.name: unit.setpoint_kw or 0.0 for unit in self.units}
         return Decision(
             frequency, self._baseline_kw, setpoint_kw, shortfall_kw, activations, setpoints
@@ -93,7 +93,9 @@ class Controller:
 
     def maintained_kw(self, planned: bool = False) -> dict[str, float]:
         """What each product could deliver as of the last step; or, `planned`, has room for."""
-        found = maintained_kw(self.products, self._speeds, self.bases, self.connection.range_kw)
+        found = maintained_kw(
+            self.products, self._speeds, self.baselines.kw, self.connection.range_kw
+        )
         for name, product in () if planned else self.products.items():
             if self.orders.test or not product.ready or not (product.signal or self._followed):
                 found[name] = 0.0
@@ -103,6 +105,8 @@ class Controller:
         before, self.orders = self.orders, orders
         if orders == before:
             return False
+        if orders.sold_kw != before.sold_kw:
+            self.baselines.start_afresh()
         known = self.products
         afresh = orders.test != before.test
         if afresh:
@@ -144,11 +148,11 @@ class Controller:
         for unit in self.units:
             unit.accept_weakness(activation_kw)
 
-    def _plan(self, shift_kw: float) -> None:
+    def _plan(self, shift_kw: float, activation_kw: float) -> None:
         self._shift_kw = shift_kw
         floor_kw, ceiling_kw = range_kw = self.connection.range_kw
-        self.bases = baselines(self.units, self._merit, self._speeds, shift_kw, range_kw)
-        self._baseline_kw = baseline_kw = sum(self.bases.values())
+        self.baselines.plan(self._speeds, shift_kw, activation_kw, range_kw)
+        self._baseline_kw = baseline_kw = sum(self.baselines.kw.values())
         low_kw = max(sum([unit.stated[0] for unit in self.units]), floor_kw)
         high_kw = min(sum([unit.stated[1] for unit in self.units]), ceiling_kw)
         self._low_kw, self._high_kw = min(low_kw, baseline_kw), max(high_kw, baseline_kw)

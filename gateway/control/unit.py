@@ -38,6 +38,7 @@ class Unit:
         self.following = Following(spec)
         self.timer = RunTimer(spec, spec.runtime) if spec.runtime else None
         self.is_weather_driven = spec.kind in WEATHER_KINDS
+        self.is_battery = spec.kind == "battery"
         self._range, self._stale_after_s = spec.range_kw, spec.stale_after_s
         self._charge = ChargeLimits(spec, spec.storage) if spec.storage else None
         self._reading: Reading | None = None

@@ -84,3 +84,19 @@ def test_a_bad_recording_leaves_the_old_output_and_the_input_alone(tmp_path):
         assert "Traceback" not in done.stderr
     assert out.read_text() == "earlier work"
     assert trace.read_text().startswith("time,frequency\n0,50")
+
+
+def test_inputs_change_volumes_and_activations(replay, tmp_path):
+    inputs = tmp_path / "inputs.csv"
+    inputs.write_text("time;FCR_N_kW;afrr_mw\n2;40;\n4;;-0,015\n")
+    trace = "time,frequency\n" + "".join(f"{second},49.95\n" for second in range(6))
+    rows, _ = replay(trace, "--inputs", inputs)
+    assert column(rows, "setpoint_kw") == [10, 10, 20, 20, 5, 5]
+    assert column(rows, "afrr_down_kw") == [0, 0, 0, 0, -15, -15]
+
+
+def test_a_profile_is_never_overwritten(tmp_path):
+    site, trace = write_site(tmp_path), tmp_path / "trace.csv"
+    trace.write_text("time,frequency\n0,50\n1,50.01\n")
+    done = dergate("replay", site, trace, "--out", tmp_path / "battery.toml")
+    assert (done.returncode, "is also an input" in done.stderr) == (2, True)

@@ -16,16 +16,22 @@ def battery(name="bess", kw=100, kwh=1000, **spec):
 class Script:
     """Its DERs follow their setpoints at once, unless `values` says what one reports."""
 
-    def __init__(self, *ders, nominal_hz=50.0, **sold_kw):
+    def __init__(self, *ders, nominal_hz=50.0, rules=None, **sold_kw):
         self.ders = ders or (battery(),)
         frequency = FrequencySpec([SourceSpec("main", 0.1, None)], nominal_hz)
-        self.controller = Controller(SiteSpec(frequency, self.ders))
+        self.controller = Controller(SiteSpec(frequency, self.ders, rules or {}))
         self.orders = Orders(sold_kw)
         self.now = 0.0
         self.values = {der.name: {"soc_pct": 50.0} for der in self.ders}
         self.silent = set()
         self.decision = None
         self._readings = {}
+
+    def sell(self, **sold_kw):
+        self.orders = Orders(sold_kw, self.orders.activation_kw)
+
+    def activate(self, **activation_kw):
+        self.orders = Orders(self.orders.sold_kw, activation_kw)
 
     def hold(self, hz, seconds=0.5, step_s=0.1):
         for _ in range(max(1, round(seconds / step_s))):

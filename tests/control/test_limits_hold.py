@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from gateway.config.site import load_site
+from gateway.control.products import PRODUCTS
 from gateway.control.spec import DerSpec, Storage
 from hil.simulation import Simulation
+from tests.control.mixed import BATTERY, PV, Mixed, relay
 from tests.control.script import Script
 from tests.sites import write_site
 
@@ -61,3 +63,58 @@ def test_a_sluggish_small_battery_never_passes_its_charge_limits(
             simulation.advance(simulation.now + 0.25)
             simulation.step(hz + step % 2 / 1000)
             assert 5 - 1e-9 <= simulation.plants["bess"].soc_pct <= 95 + 1e-9
+
+
+MIXED = {
+    "bess": BATTERY.replace("1000", "5") + "ramp_kw_per_s = 50",
+    "roof": PV + "model.overstates_pct = 10",
+    "diesel": 'kind = "generator"\nmin_kw = 20\nmax_kw = 80\nmin_run_s = 8\nmin_stop_s = 5',
+    "oven": 'kind = "load"\nmin_kw = -30\nsteps_kw = [-30, -12, -5]\nwrite_interval_s = 2',
+    "car": 'kind = "ev_charger"\nmin_kw = -11\nmax_kw = -4.2',
+    "pump": relay("min_run_s = 6\nmin_stop_s = 6"),
+}
+ALLOWED = {
+    "bess": lambda kw: -100 <= kw <= 100,
+    "roof": lambda kw: 0 <= kw <= 100,
+    "diesel": lambda kw: kw == 0 or 20 <= kw <= 80,
+    "oven": lambda kw: kw in (-30, -12, -5, 0),
+    "car": lambda kw: kw == 0 or -11 <= kw <= -4.2,
+    "pump": lambda kw: kw in (-10, 0),
+}
+LEAST_S = {("diesel", True): 8, ("diesel", False): 5, ("pump", True): 6, ("pump", False): 6}
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(
+        st.tuples(
+            frequencies,
+            st.dictionaries(st.sampled_from(list(PRODUCTS)), st.floats(0, 150), max_size=4),
+            st.floats(-200, 200),
+            st.floats(0, 100),
+            st.sampled_from([None, *MIXED]),
+        ),
+        min_size=1,
+        max_size=10,
+    )
+)
+def test_a_mixed_site_keeps_every_step_timer_and_connection_limit(tmp_path_factory, script_lines):
+    limits = "[connection]\nexport_kw = 150\nimport_kw = 120"
+    plant = Mixed(tmp_path_factory.mktemp("site"), limits, MIXED)
+    switched = {}
+    for hz, sold, afrr_kw, sun_kw, stuck in script_lines:
+        plant.order(sold, afrr=afrr_kw)
+        plant.plants["roof"].available_kw = sun_kw
+        for name, each in plant.plants.items():
+            each.gain = float(name != stuck)
+        for _ in range(20):
+            plant.run(0.25, hz, 0.25)
+            assert -120 - 1e-6 <= plant.decision.setpoint_kw <= 150 + 1e-6
+            assert 5 - 1e-9 <= plant.plants["bess"].soc_pct <= 95 + 1e-9
+            for name, kw in plant.decision.setpoints_kw.items():
+                assert ALLOWED[name](kw), (name, kw)
+                was_on, since = switched.setdefault(name, (bool(kw), -100))
+                if was_on != bool(kw):
+                    assert plant.now - since >= LEAST_S.get((name, was_on), 0), name
+                    switched[name] = bool(kw), plant.now
+            assert all(0 <= kw <= sold[name] + 1e-3 for name, kw in plant.maintained().items())

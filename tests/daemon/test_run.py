@@ -142,3 +142,12 @@ def test_status_works_from_a_folder_too_deep_for_a_socket_path(
     assert missing.returncode == 1
     assert "not running" in missing.stderr
     assert start_daemon(site).wait_alarms()["site"] == "mall-1"
+
+
+def test_a_battery_that_ignores_its_setpoint_is_not_delivering(site, meter, battery, start_daemon):
+    battery.follows = False
+    daemon = start_daemon(site)
+    follows(meter, battery, 49.5)
+    daemon.wait_alarms("der_not_following", "capacity_short")
+    assert "NOT DELIVERING" in dergate("status", site).stdout
+    assert battery.setpoint_kw == approx(60)
