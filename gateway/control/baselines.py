@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 from gateway.control.sharing import NOTHING_KW, Merit, Powers
+from gateway.control.shedding import Shedding
 from gateway.control.speeds import DOWN, UP, Speed
 from gateway.control.unit import Range, Unit
 
@@ -18,10 +19,12 @@ class Baselines:
         self.kw: Powers = {}
         self._units, self._merit = units, merit
         self._short_kw: dict[tuple[int, int], float] = {}
+        self._shedding = Shedding(units, merit)
 
     def start_afresh(self) -> None:
         """New volumes get the room that they need, also during an activation."""
         self._short_kw.clear()
+        self._shedding.forget()
 
     def plan(
         self, ranked: Sequence[Speed], shift_kw: float, activation_kw: float, connection: Range
@@ -29,6 +32,7 @@ class Baselines:
         self.kw = bases = {unit: unit.wish_kw for unit in self._units}
         if any(bases.values()):
             self._give_way(ranked, activation_kw, connection)
+            self._shedding.linger(bases)
         if shift_kw:
             side = shift_kw > 0
             self._merit.share(shift_kw, bases, lambda u: u.sure[side] if u.is_battery else bases[u])

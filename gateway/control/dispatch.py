@@ -64,6 +64,8 @@ class Dispatch:
             if unit not in fast:
                 expected_kw = unit.command(now, at[unit], open_kw)
                 is_slow = self._response_s[unit] > slow_s and unit.power_kw is not None
+                if is_slow and unit.is_weather_driven and not any(activations_kw.values()):
+                    is_slow = not _is_at_rest(unit, at[unit])
                 at[unit] = unit.power_kw or 0.0 if is_slow else expected_kw
         self._make_up(target_kw, at, fast)
         for unit in fast:
@@ -119,3 +121,9 @@ class Dispatch:
                 return clamp(unit.sure[side], *unit.free) if unit in takers else at[unit]
 
             self._merit.share(missing_kw, at, edge)
+
+
+def _is_at_rest(unit: Unit, asked_kw: float) -> bool:
+    """Available power is an estimate, and no battery should be drained to make it come true."""
+    is_near = abs((unit.power_kw or 0.0) - asked_kw) <= unit.following.tolerance_kw
+    return is_near and asked_kw >= unit.stated[1] - NOTHING_KW

@@ -23,7 +23,7 @@ def manage(seconds: int, products: Sequence[ReservoirProduct], units: Sequence[U
         storage = unit.spec.storage
         if storage is None:
             others_kw += max(0.0, unit.sure[1] - unit.sure[0])
-        elif not unit.fault and unit.soc_pct is not None:
+        elif not (unit.fault or unit.following.is_stuck) and unit.soc_pct is not None:
             usable_kwh += storage.usable_kwh
             stored_kwh += storage.capacity_kwh * (unit.soc_pct - storage.min_soc_pct) / 100
     left_kwh = {1: stored_kwh, -1: usable_kwh - stored_kwh}

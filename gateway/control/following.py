@@ -7,11 +7,13 @@ its full share, so a cap goes the moment that the DER passes it, or `FORGET_S` a
 
 import math
 
-from gateway.control.spec import DerSpec
+from gateway.control.spec import CONSUMER_KINDS, DerSpec
 
 TOLERANCE = 0.03
 PERSIST_S = 1.0
 FORGET_S = 900.0
+OVERDRAW = 1.25
+"""At 10 % over its voltage, a heater draws 21 % over its rating."""
 
 
 class Following:
@@ -22,6 +24,7 @@ class Following:
         self.high_cap = math.inf
         """In units of `scale_kw`: available power is overstated by a share, not by an amount."""
         self._is_battery = der.kind == "battery"
+        self._full_draw_kw = der.min_kw if der.kind in CONSUMER_KINDS else -math.inf
         self._settle_s = max(2.0, 1.5 * der.response_s + 2 * der.poll_s)
         self._least_kw = self._least_before_kw = -math.inf
         self._most_kw = self._most_before_kw = math.inf
@@ -36,6 +39,11 @@ class Following:
     @property
     def is_capped(self) -> bool:
         return self._forget_at != math.inf
+
+    @property
+    def is_stuck(self) -> bool:
+        """For a battery, whose caps are both in kW."""
+        return self.high_cap - self.low_cap_kw <= self.tolerance_kw
 
     def expect(self, now: float, power_kw: float) -> None:
         """Two buckets, each one settling time long, give the extremes at a constant cost."""
@@ -55,6 +63,8 @@ class Following:
 
     def observe(self, now: float, power_kw: float, scale_kw: float, is_bounded: bool) -> None:
         """A DER that `is_bounded` by a power it does not report is never short."""
+        if OVERDRAW * self._full_draw_kw <= power_kw < self._full_draw_kw:
+            power_kw = self._full_draw_kw
         above_kw, below_kw = power_kw + self.tolerance_kw, power_kw - self.tolerance_kw
         is_short = above_kw < self._least_kw and above_kw < self._least_before_kw and not is_bounded
         is_over = below_kw > self._most_kw and below_kw > self._most_before_kw

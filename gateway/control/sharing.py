@@ -12,6 +12,8 @@ from gateway.control.unit import Unit
 NOTHING_KW = 1e-9
 SWITCH_AT, SWITCH_BACK_AT = 1 / 3, 0.3
 """Shares of a step. With seven stages this keeps within the Nordic 5 % under and 10 % over."""
+FRESH_S, FRESH_BACK_AT = 10.0, 0.05
+"""A step just made is taken back only when hardly any of it is wanted, so noise cannot undo it."""
 
 Powers = dict[Unit, float]
 Edge = Callable[[Unit], float]
@@ -55,16 +57,25 @@ def _switch(
         is_switched = unit.setpoint_kw is not None and sign * (unit.setpoint_kw - at[unit]) > 0
         return not is_switched, unit.changed_at
 
+    is_fresh = any(
+        unit.commanded_at - unit.changed_at < FRESH_S
+        and (unit.free != unit.stated or not turn(unit)[0])
+        for unit in units
+    )
+    shares = (1e-6, 1e-6) if whole else (SWITCH_AT, FRESH_BACK_AT if is_fresh else SWITCH_BACK_AT)
     for unit in sorted(units, key=turn):
         room_kw = sign * (edge(unit) - at[unit])
         if room_kw > NOTHING_KW and left_kw > NOTHING_KW:
-            to_kw = _level(unit, sign, at[unit], at[unit] + sign * min(room_kw, left_kw), whole)
+            to_kw = _level(unit, sign, at[unit], at[unit] + sign * min(room_kw, left_kw), shares)
             left_kw -= sign * (to_kw - at[unit])
             at[unit] = to_kw
     return left_kw
 
 
-def _level(unit: Unit, sign: int, from_kw: float, wanted_kw: float, whole: bool) -> float:
+def _level(
+    unit: Unit, sign: int, from_kw: float, wanted_kw: float, shares: tuple[float, float]
+) -> float:
+    """`shares` of a step must be wanted to make it, and to stay there."""
     for below_kw, above_kw in unit.gaps_kw:
         if below_kw < wanted_kw < above_kw:
             near_kw, far_kw = (
@@ -73,7 +84,7 @@ def _level(unit: Unit, sign: int, from_kw: float, wanted_kw: float, whole: bool)
                 else (min(above_kw, from_kw), below_kw)
             )
             is_there = unit.setpoint_kw is not None and sign * (unit.setpoint_kw - far_kw) >= 0
-            needed = 1e-6 if whole else SWITCH_BACK_AT if is_there else SWITCH_AT
+            needed = shares[is_there]
             return far_kw if (wanted_kw - near_kw) / (far_kw - near_kw) >= needed else near_kw
     return wanted_kw
 

@@ -46,9 +46,12 @@ def maintained_kw(
 ) -> dict[str, float]:
     """`products` are in the order of precedence."""
     baseline_kw = sum(bases.values())
+    # A DER that is stuck beyond its baseline is room only as far as others can offset it at rest.
+    spans = [unit.sure if unit.following.is_capped else unit.stated for unit in bases]
+    span_kw = sum(max(0.0, high_kw - low_kw) for low_kw, high_kw in spans)
     free_kw = {
         sign: [
-            min(speed.room_kw(sign, bases), sign * (connection[sign > 0] - baseline_kw))
+            min(speed.room_kw(sign, bases), span_kw, sign * (connection[sign > 0] - baseline_kw))
             for speed in ranked
         ]
         for sign in (UP, DOWN)

@@ -42,7 +42,7 @@ class Unit:
         self._range, self._stale_after_s = spec.range_kw, spec.stale_after_s
         self._charge = ChargeLimits(spec, spec.storage) if spec.storage else None
         self._reading: Reading | None = None
-        self._commanded_at = 0.0
+        self.commanded_at = 0.0
         self._accepted: Range = (-math.inf, math.inf)
 
     def observe(self, now: float, reading: Reading | None) -> bool:
@@ -166,7 +166,7 @@ class Unit:
         return expected_kw
 
     def hold(self, now: float, setpoint_kw: float) -> None:
-        self._commanded_at = now
+        self.commanded_at = now
         if setpoint_kw != self.setpoint_kw:
             self.setpoint_kw, self.changed_at = setpoint_kw, now
             if self.timer:
@@ -178,13 +178,16 @@ class Unit:
             return last_kw
         if not spec.ramp_kw_per_s:
             return wanted_kw
-        most_kw = spec.ramp_kw_per_s * max(now - self._commanded_at, spec.write_interval_s)
+        most_kw = spec.ramp_kw_per_s * max(now - self.commanded_at, spec.write_interval_s)
         if self.is_weather_driven and self.power_kw is not None:
             # A limit far above the power would let a gust through, and make a cut start late.
             last_kw = min(last_kw, self.power_kw + spec.ramp_kw_per_s * spec.delay_s)
         paced_kw = clamp(wanted_kw, last_kw - most_kw, last_kw + most_kw)
         for below_kw, above_kw in self.gaps_kw:
             if below_kw < paced_kw < above_kw:
+                rested_kw = spec.ramp_kw_per_s * (now - self.changed_at + 1e-6)
+                if spec.steps_kw and rested_kw < above_kw - below_kw:
+                    return last_kw
                 return above_kw if wanted_kw > last_kw else below_kw
         return paced_kw
 
