@@ -2,7 +2,8 @@
 
 With a meter at the connection, whatever else the site draws or gives is the meter less the DERs.
 The two are not read at the same instant, so that difference is smoothed, or the DERs would chase
-their own moves. While the meter is silent, its last value stands.
+their own moves. While the meter is silent, its last value stands. With no meter, the last
+power of a silent DER stands, since all but batteries and generators run on without the gateway.
 """
 
 import math
@@ -22,10 +23,14 @@ class Connection:
         self.power_kw: float | None = None
         self._others_kw = 0.0
         self._read_at = -math.inf
+        self._last_kw: dict[Unit, float] = {}
+        self.is_watched = bool(spec.meter) or min(spec.import_kw, spec.export_kw) < math.inf
 
     def observe(self, now: float, readings: Mapping[str, Reading], units: Sequence[Unit]) -> bool:
         """Returns whether the range changed."""
-        reading = readings.get(self.spec.meter or "")
+        if not self.spec.meter:
+            return self._allow_for_silent(units)
+        reading = readings.get(self.spec.meter)
         is_fresh = reading and now - reading.at_s <= self.spec.meter_stale_after_s
         self.power_kw = reading.power_kw if reading and is_fresh else None
         if not reading or self.power_kw is None or reading.at_s == self._read_at:
@@ -39,3 +44,15 @@ class Connection:
             self.spec.export_kw - self._others_kw,
         )
         return True
+
+    def _allow_for_silent(self, units: Sequence[Unit]) -> bool:
+        """A guess takes room away, but never starts another DER."""
+        import_kw, export_kw = self.spec.import_kw, self.spec.export_kw
+        for unit in units:
+            if unit.power_kw is not None:
+                self._last_kw[unit] = unit.power_kw
+            elif unit.spec.kind not in ("battery", "generator"):
+                last_kw = self._last_kw.get(unit, 0.0)
+                import_kw, export_kw = import_kw + min(last_kw, 0.0), export_kw - max(last_kw, 0.0)
+        before, self.range_kw = self.range_kw, (-max(import_kw, 0.0), max(export_kw, 0.0))
+        return self.range_kw != before

@@ -66,7 +66,7 @@ class Controller:
         self._followed = followed = self._applied(now, orders.test) if orders.test else frequency
         for unit in self.units:
             changed |= unit.observe(now, readings.get(unit.name))
-        if self.connection.spec.meter:
+        if self.connection.is_watched:
             changed |= self.connection.observe(now, readings, self.units)
 
         activations = {name: each.step(now, followed) for name, each in self.products.items()}
@@ -144,7 +144,7 @@ class Controller:
         seconds = int(now - self._managed_at + 2e-6)
         self._managed_at += seconds
         managed = [each for each in self.products.values() if isinstance(each, ReservoirProduct)]
-        energy.manage(seconds, managed, self.units)
+        energy.manage(seconds, managed, self.units, self.baselines.kw)
         for unit in self.units:
             unit.accept_weakness(activation_kw)
 

@@ -14,6 +14,7 @@ from collections.abc import Mapping, Sequence
 from gateway.control.products.product import clamp
 from gateway.control.sharing import NOTHING_KW, Merit, Powers
 from gateway.control.speeds import Speed
+from gateway.control.trend import Trend
 from gateway.control.unit import Range, Unit
 
 SLOWER = 2.0
@@ -24,6 +25,7 @@ class Dispatch:
     def __init__(self, units: Sequence[Unit], merit: Merit) -> None:
         self._units, self._merit = units, merit
         self._response_s = {unit: unit.spec.response_s for unit in units}
+        self._trends = {unit: Trend(unit) for unit in units}
         self._weather_driven = sum(unit.is_weather_driven for unit in units)
 
     def run(
@@ -58,7 +60,9 @@ class Dispatch:
         if len(followers) < len(at):
             self._make_up(target_kw, at, set(followers))
             self._make_up(target_kw, at, smooth)
-        slow_s = SLOWER * min((self._response_s[unit] for unit in smooth), default=math.inf)
+        self._keep_within(connection, at, followers)
+        fastest_s = min((self._response_s[unit] for unit in smooth), default=math.inf)
+        slow_s = SLOWER * fastest_s
         fast = {unit for unit in smooth if self._response_s[unit] <= slow_s}
         for unit in followers:
             if unit not in fast:
@@ -66,7 +70,9 @@ class Dispatch:
                 is_slow = self._response_s[unit] > slow_s and unit.power_kw is not None
                 if is_slow and unit.is_weather_driven and not any(activations_kw.values()):
                     is_slow = not _is_at_rest(unit, at[unit])
-                at[unit] = unit.power_kw or 0.0 if is_slow else expected_kw
+                if is_slow:
+                    expected_kw = self._trends[unit].ahead_kw(now, fastest_s / 2, expected_kw)
+                at[unit] = expected_kw
         self._make_up(target_kw, at, fast)
         for unit in fast:
             unit.command(now, at[unit], open_kw)
@@ -111,6 +117,16 @@ class Dispatch:
             )
 
         return self._merit.share(change_kw, at, edge)
+
+    def _keep_within(self, connection: Range, at: Powers, takers: Sequence[Unit]) -> None:
+        """A step may overshoot the target, but not the connection's limit."""
+        total_kw = sum(at.values())
+        back_kw = clamp(total_kw, *connection) - total_kw
+        if abs(back_kw) > 1e-6:
+            side = back_kw > 0
+            self._merit.share(
+                back_kw, at, lambda u: u.free[side] if u in takers else at[u], whole=True
+            )
 
     def _make_up(self, target_kw: float, at: Powers, takers: set[Unit]) -> None:
         missing_kw = target_kw - sum(at.values())

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from gateway.control.products import PRODUCTS
 from gateway.control.products.product import Product
 from gateway.control.products.reservoir import ReservoirProduct, Side
+from gateway.control.sharing import Powers
 from gateway.control.spec import SiteSpec
 from gateway.control.unit import Unit
 
@@ -17,25 +18,31 @@ MOST_AT_ENDS = 0.8
 """Of a reservoir that is too small for all that is sold, the rest is kept for the middle."""
 
 
-def manage(seconds: int, products: Sequence[ReservoirProduct], units: Sequence[Unit]) -> None:
-    usable_kwh = stored_kwh = others_kw = 0.0
+def manage(
+    seconds: int, products: Sequence[ReservoirProduct], units: Sequence[Unit], bases: Powers
+) -> None:
+    usable_kwh = stored_kwh = 0.0
+    lack_kw = {1: 0.0, -1: 0.0}
     for unit in units:
         storage = unit.spec.storage
         if storage is None:
-            others_kw += max(0.0, unit.sure[1] - unit.sure[0])
+            base_kw = bases.get(unit, unit.wish_kw)
+            lack_kw[1] -= unit.sure[1] - base_kw
+            lack_kw[-1] -= base_kw - unit.sure[0]
         elif not (unit.fault or unit.following.is_stuck) and unit.soc_pct is not None:
             usable_kwh += storage.usable_kwh
             stored_kwh += storage.capacity_kwh * (unit.soc_pct - storage.min_soc_pct) / 100
     left_kwh = {1: stored_kwh, -1: usable_kwh - stored_kwh}
     ends_kwh = {1: 0.0, -1: 0.0}
-    middle_kw = span_kw = 0.0
+    middle_kw = 0.0
     for product in products:
-        span_kw += product.held_kw * (product.up + product.down)
+        lack_kw[1] += product.held_kw * product.up
+        lack_kw[-1] += product.held_kw * product.down
         if product.up and product.down:
             middle_kw += product.held_kw
         else:
             ends_kwh[1 if product.up else -1] += product.held_kw * product.rules.energy_min / 60
-    is_needed = others_kw < span_kw
+    needed = {sign: kw > 1e-6 for sign, kw in lack_kw.items()}
     both_kwh = ends_kwh[1] + ends_kwh[-1]
     most = usable_kwh * (MOST_AT_ENDS if middle_kw else 1.0) / both_kwh if both_kwh else 1.0
     fit = min(1.0, most)
@@ -45,10 +52,10 @@ def manage(seconds: int, products: Sequence[ReservoirProduct], units: Sequence[U
             part = product.held_kw / middle_kw
             share_kwh = part * (usable_kwh - fit * both_kwh) / 2
             for sign, end_kwh in ends_kwh.items():
-                sides[sign] = Side(part * (left_kwh[sign] - fit * end_kwh), share_kwh, is_needed)
+                sides[sign] = Side(part * (left_kwh[sign] - fit * end_kwh), share_kwh, needed[sign])
         elif usable_kwh and product.held_kw:
             sign = 1 if product.up else -1
-            sides[sign] = Side(left_kwh[sign], most * ends_kwh[sign], is_needed)
+            sides[sign] = Side(left_kwh[sign], most * ends_kwh[sign], needed[sign])
         product.manage(seconds, sides)
 
 

@@ -8,10 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gateway.control.products.product import Product
-from gateway.control.sharing import Powers
+from gateway.control.sharing import SWITCH_AT, Powers
 from gateway.control.unit import Range, Unit
 
 UP, DOWN = 1, -1
+LEAST_SHARE = 0.95
+"""Of its capacity, what a product must deliver."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,12 +58,31 @@ def maintained_kw(
         ]
         for sign in (UP, DOWN)
     }
-    found = {}
+    found, taken_kw = {}, {UP: 0.0, DOWN: 0.0}
+    is_stepped = all(unit.spec.steps_kw for unit in bases)
     for name, product in products.items():
         rank = next(index for index, speed in enumerate(ranked) if name in speed.products)
         found[name] = product.sold_kw
         for sign in (UP,) * product.up + (DOWN,) * product.down:
             held_kw = max(0.0, min(product.held_kw, *free_kw[sign][rank:]))
             free_kw[sign][rank:] = [each - held_kw for each in free_kw[sign][rank:]]
+            taken_kw[sign] += held_kw
+            if is_stepped:
+                lack_kw = taken_kw[sign] - _in_steps_kw(taken_kw[sign], sign, bases)
+                if lack_kw > (1 - LEAST_SHARE) * held_kw:
+                    held_kw = max(0.0, held_kw - lack_kw)
             found[name] = min(found[name], held_kw)
     return found
+
+
+def _in_steps_kw(wanted_kw: float, sign: int, bases: Powers) -> float:
+    """What whole steps give when this much is asked of them."""
+    left_kw = wanted_kw
+    for unit, base_kw in bases.items():
+        for gap_kw in unit.gaps_kw[::sign]:
+            near_kw, far_kw = (sign * kw for kw in gap_kw[::sign])
+            step_kw = far_kw - max(near_kw, sign * base_kw)
+            if step_kw > 0 and left_kw < SWITCH_AT * step_kw:
+                break
+            left_kw -= max(step_kw, 0.0)
+    return wanted_kw - left_kw

@@ -88,3 +88,46 @@ def test_a_battery_at_rest_is_not_drained_for_a_small_error_in_available_power(s
     plant.order({"fcr_d_up": 50})
     assert plant.run(20) == approx({"roof": 80, "bess": 0}, abs=0.01)
     assert sum(plant.run(10, 49.5).values()) == approx(plant.decision.baseline_kw + 50, abs=0.01)
+
+
+def test_cover_for_pv_keeps_within_a_fifth_over(site):
+    plant = site("[connection]\nexport_kw = 70", roof=PV, bess=BATTERY)
+    plant.order({"fcr_d_up": 50})
+    plant.run(10)
+    ramp = [sum(plant.run(0.1, max(49.5, 49.9 - 0.024 * n)).values()) for n in range(100)]
+    assert ramp[-1] == approx(70, abs=0.01)
+    assert max(ramp) <= 20 + 1.2 * 50
+
+
+def test_pv_that_falls_silent_still_counts_against_the_export_limit(site):
+    plant = site("[connection]\nexport_kw = 100", roof=PV, bess=BATTERY)
+    plant.run(5)
+    plant.silent.add("roof")
+    plant.run(5)
+    plant.order(afrr=50)
+    assert plant.run(5) == approx({"roof": 80, "bess": 20}, abs=0.01)
+
+
+def test_a_step_never_overshoots_the_import_limit(site):
+    plant = site("[connection]\nimport_kw = 66", **relays(14))
+    plant.order({"fcr_d_down": 46})
+    plant.run(5)
+    assert switchings_in_a_minute(plant, lambda _: 50.5) == 4
+    assert plant.power_kw == approx(-60, abs=0.01)
+
+
+@pytest.mark.parametrize(("sold_kw", "given_kw"), [(3, 0), (23, 20), (30, 30)])
+def test_relays_claim_no_more_than_whole_steps_give(site, sold_kw, given_kw):
+    plant = site(**relays(4))
+    plant.order({"ffr": sold_kw})
+    plant.run(2)
+    assert plant.maintained() == {"ffr": given_kw}
+    assert sum(plant.run(3, 49.6).values()) == approx(given_kw - 40, abs=0.01)
+
+
+def test_pv_at_its_available_power_does_not_spare_a_battery_its_alert(site):
+    plant = site(roof=PV, bess=BATTERY.replace("1000", "100") + "model.start_soc_pct = 10")
+    plant.order({"fcr_d_up": 50})
+    plant.run(2)
+    plant.run(90, 49.5, step_s=0.5)
+    assert "energy_alert" in plant.alarms()
