@@ -90,13 +90,13 @@ def test_a_battery_at_rest_is_not_drained_for_a_small_error_in_available_power(s
     assert sum(plant.run(10, 49.5).values()) == approx(plant.decision.baseline_kw + 50, abs=0.01)
 
 
-def test_cover_for_pv_keeps_within_a_fifth_over(site):
+def test_cover_for_pv_does_not_overshoot_the_export_limit_on_a_ramp(site):
     plant = site("[connection]\nexport_kw = 70", roof=PV, bess=BATTERY)
     plant.order({"fcr_d_up": 50})
     plant.run(10)
     ramp = [sum(plant.run(0.1, max(49.5, 49.9 - 0.024 * n)).values()) for n in range(100)]
     assert ramp[-1] == approx(70, abs=0.01)
-    assert max(ramp) <= 20 + 1.2 * 50
+    assert max(ramp) <= 70.5
 
 
 def test_pv_that_falls_silent_still_counts_against_the_export_limit(site):
