@@ -10,6 +10,7 @@ from gateway.config.devices import DerSettings, MeterSettings
 from gateway.config.mqtt import MqttSettings
 from gateway.config.section import LocalPath, Section
 from gateway.config.store import StoreSettings
+from gateway.config.tso import TsoSettings
 from gateway.control.products import PRODUCTS
 
 
@@ -63,5 +64,6 @@ class SiteFile(Section):
     connection: ConnectionSettings = ConnectionSettings()
     reserves: Reserves = Reserves()
     products: Products = Products()
+    tso: TsoSettings = TsoSettings()
     store: StoreSettings = StoreSettings()
     mqtt: MqttSettings | None = None
