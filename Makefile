@@ -20,6 +20,7 @@ env: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.replay_day
+	$(BIN)/python -m benchmarks.prequalify_suite
 	$(BIN)/python -m benchmarks.droop_latency $(TRACE)
 
 picture: $(READY)

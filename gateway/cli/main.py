@@ -16,6 +16,7 @@ COMMANDS = {
     "run": "Run",
     "status": "Run",
     "check": "Commission",
+    "prequalify": "Prove",
     "demo": "Bench",
     "replay": "Bench",
 }

@@ -19,7 +19,7 @@ _SWITCHING_S = 3
 
 
 def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
-    phases = find_phases(trace, trial, least_steps=2)
+    phases = find_phases(trace, trial)
     if absent := [product for product in trial.sold_kw if product not in trace.states]:
         raise LogError(f"{trial.name} needs the NEM, AEM and NEM_MW columns of {absent[0]}")
     states = trace.states[trial.product]
@@ -44,10 +44,11 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
     errors = Series(wanted.time_s, [measured.at(t) - wanted.at(t) for t in wanted.time_s])
     errors = errors.scaled(phases[0].steady(errors), trial.capacity_kw / 100)
     # Averaged, since the lag after each step is the business of the other tests.
+    # Static FCR-D is slow to release, which the formulas do not describe.
     worst = max(
         (
             abs(mean)
-            for phase in phases
+            for phase in (outside if trial.product in subject.static else phases)
             if phase.end_s - phase.start_s > 60
             for mean in errors.between(phase.start_s + 30, phase.end_s - 1).moving_means(20)
         ),
@@ -60,6 +61,7 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
         Requirement("R12", "Steps that end with AEM on", aem_on, "", least=sides),
         Requirement("R12", "NEM or AEM still on at the end", left_on, "", 0, 0),
         Requirement("R12", "Power: furthest from the NEM and AEM formulas", worst, "%", most=10),
+        *subject.set_aside,
     ]
 
 

@@ -2,7 +2,7 @@
 
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import Subject, Trial
-from gateway.analysis.prequal.trace import LogError, Trace
+from gateway.analysis.prequal.trace import LogError, Series, Trace
 from gateway.analysis.prequal.verdict import Reduction, Requirement
 
 _RECOVERY_WAIT_S = 15
@@ -21,6 +21,12 @@ def triggers_s(subject: Subject, trace: Trace) -> list[float]:
     return found
 
 
+def moved_kw(trace: Trace) -> Series:
+    """From the power at rest, since a logged baseline would hide the recovery."""
+    power = Series(trace.time_s, trace.power_kw)
+    return power.scaled(power.mean(trace.time_s[0], trace.time_s[0] + _REST_S), 1)
+
+
 def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
     starts_s = triggers_s(subject, trace)
     trace.require_unbroken(0.5)
@@ -28,8 +34,7 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
     first_s, needed_s = trace.time_s[0], full_s + support_s + _RECOVERY_WAIT_S
     if starts_s[0] < first_s + _REST_S or starts_s[-1] + needed_s > trace.time_s[-1]:
         raise LogError(f"it needs {_REST_S} s before the trigger and {needed_s:g} s after it")
-    rest_kw = trace.response.mean(first_s, first_s + _REST_S)
-    pct = trace.response.scaled(rest_kw, trial.capacity_kw / 100)
+    pct = moved_kw(trace).scaled(0, trial.capacity_kw / 100)
     early = max(pct.between(first_s, starts_s[0] - 0.1).values)
     found = [Requirement("FFR", "Response above the trigger", early, "%", most=5)]
     ends_s = [*starts_s[1:], trace.time_s[-1]]
@@ -47,7 +52,8 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
             Requirement("FFR", f"{which} recovery power", max(-min(after.values), 0), "%", most=25),
         ]
         if support_s < 30:
-            fall, drawn = -min(after.changes(1)), max(-min(waiting.values), 0)
+            released = Series(after.time_s, [max(value, 0) for value in after.values])
+            fall, drawn = -min(released.changes(1)), max(-min(waiting.values), 0)
             found += [
                 Requirement("FFR", f"{which} fastest release in 1 s", fall, "%", most=20),
                 Requirement("FFR", f"{which} recovery in the first 15 s", drawn, "%", most=5),

@@ -51,17 +51,20 @@ def trial_figures(subject: Subject, outcome: Outcome) -> Iterator[Html]:
         ]
         yield time_plot("State of charge", lines, axis, "%", shapes=shapes, size=(960, 170))
         return
-    lines = [line("measured", trace.response.values)]
-    if trial.product != "ffr":
-        steady = {signal: trial.steady_kw(signal) for signal in set(trace.signal)}
-        lines.append(line("theoretical steady state", [steady[x] for x in trace.signal], GREY))
+    if trial.product == "ffr":
+        yield time_plot("Change of power", [line("", ffr.moved_kw(trace).values)], axis, "kW")
+        yield columns(*_ffr_details(subject, outcome))
+        return
+    steady = {signal: trial.steady_kw(signal) for signal in set(trace.signal)}
+    lines = [
+        line("measured", trace.response.values),
+        line("theoretical steady state", [steady[x] for x in trace.signal], GREY),
+    ]
     yield time_plot("Power less baseline", lines, axis, "kW")
     if trial.kind == "ramp":
         yield columns(*_ramp_details(subject, outcome))
     elif trial.kind == "linearity":
         yield columns(_linearity(subject, outcome))
-    elif trial.product == "ffr":
-        yield columns(*_ffr_details(subject, outcome))
 
 
 def _spans(
@@ -91,9 +94,10 @@ def _ramp_details(subject: Subject, outcome: Outcome) -> Iterator[Html]:
 def _ffr_details(subject: Subject, outcome: Outcome) -> Iterator[Html]:
     trace, full_kw = outcome.trace, outcome.trial.capacity_kw
     full_s, end_s = subject.ffr_full_s, subject.ffr_full_s + subject.ffr_support_s
+    moved = ffr.moved_kw(trace)
     wanted = _box("support", full_s, end_s, full_kw, 1.2 * full_kw)
     for number, start_s in enumerate(ffr.triggers_s(subject, trace)[:4], 1):
-        line = _line("measured", trace.response.between(start_s - 1, start_s + end_s + 12), start_s)
+        line = _line("measured", moved.between(start_s - 1, start_s + end_s + 24), start_s)
         axis = "Time from the trigger, s"
         yield xy_plot(f"Activation {number}", [line], axis, "kW", shapes=[wanted], size=_HALF)
 

@@ -34,8 +34,9 @@ class _Plateau:
     last: int
 
 
-def find_phases(trace: Trace, trial: Trial, least_steps: int | None = None) -> list[Phase]:
-    """One phase for each step. With `least_steps`, the log may end before the test does."""
+def find_phases(trace: Trace, trial: Trial) -> list[Phase]:
+    """One phase for each step. An energy test may be cut short, and FCR-D's may lack FCR-N's."""
+    least_steps = {"energy": 2, "ramp": min(7, len(trial.steps))}.get(trial.kind)
     tolerance = 0.02 * trial.capacity_kw if trial.activated else _LEVEL_HZ
     levels = [step.level for step in trial.steps]
     plateaus = _plateaus(trace, levels, tolerance)
@@ -47,6 +48,19 @@ def find_phases(trace: Trace, trial: Trial, least_steps: int | None = None) -> l
             _require_holds(trial, phases if len(run) == len(levels) else phases[:-1])
             return phases
     raise OtherTestError(f"its signal does not go through {', '.join(f'{x:g}' for x in levels)}")
+
+
+def left_unshown(trace: Trace, trial: Trial) -> str | None:
+    """What a log lacks if it is of a shorter variant of its test."""
+    if not any(step.short_s for step in trial.steps):
+        return None
+    phases = find_phases(trace, trial)
+    if len(phases) < len(trial.steps):
+        return "the two last ramps, with FCR-N on"
+    for step, phase in zip(trial.steps, phases, strict=True):
+        if step.short_s and phase.end_s - phase.start_s < 0.95 * step.hold_s:
+            return f"the endurance hold of {step.hold_s:g} s"
+    return None
 
 
 def _plateaus(trace: Trace, levels: list[float], tolerance: float) -> list[_Plateau]:
@@ -87,10 +101,10 @@ def _timed(trace: Trace, trial: Trial, plateaus: list[_Plateau], tolerance: floa
 def _require_holds(trial: Trial, phases: list[Phase]) -> None:
     for number, (step, phase) in enumerate(zip(trial.steps, phases, strict=False)):
         # A log may begin late in the wait before a test, which is all that its first step is.
-        least_s = step.hold_s * (0.95 if number else 0.3) - 1
+        least_s = (step.short_s or step.hold_s) * (0.95 if number else 0.3) - 1
         if (held_s := phase.end_s - phase.start_s) < least_s:
             unit = "kW" if trial.activated else "Hz"
             raise LogError(
                 f"{step.level:g} {unit} is held for {held_s:.0f} s, "
-                f"where {trial.name} needs {step.hold_s:g} s"
+                f"where {trial.name} needs {step.short_s or step.hold_s:g} s"
             )

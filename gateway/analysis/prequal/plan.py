@@ -6,6 +6,7 @@ from itertools import accumulate
 
 from gateway.analysis.prequal import sequences
 from gateway.analysis.prequal.sequences import Steps
+from gateway.analysis.prequal.verdict import Requirement
 
 TITLES = {
     "fcr_n": "FCR-N",
@@ -37,6 +38,8 @@ class Subject:
     storage_kwh: float = 0.0
     energy_tests: Mapping[str, EnergyTest] = field(default_factory=dict)
     """For each product that a limited energy reservoir provides."""
+    set_aside: tuple[Requirement, ...] = ()
+    """The power and energy that such a reservoir must have, against its nameplate."""
     nem_share: Mapping[str, float] = field(default_factory=dict)
     static: frozenset[str] = frozenset()
     stepwise: bool = False
@@ -126,12 +129,16 @@ def sines_stand_for(subject: Subject, product: str) -> str:
 
 
 def start_soc_pct(subject: Subject, trial: Trial) -> float | None:
-    """Puts the middle of the test's swing in charge at half full."""
+    """Half full; or, for a test that moves much energy one way, half full at its middle."""
     if trial.start_soc_pct is not None or not subject.storage_kwh:
         return trial.start_soc_pct
     each_kwh = (trial.steady_kw(step.level) * step.hold_s / 3600 for step in trial.steps)
     drawn_kwh = list(accumulate(each_kwh, initial=0.0))
-    return min(max(50 + 50 * (max(drawn_kwh) + min(drawn_kwh)) / subject.storage_kwh, 10), 90)
+    net_pct = 100 * (max(drawn_kwh) + min(drawn_kwh)) / subject.storage_kwh
+    # Off its middle, Continental FCR overfulfils on purpose.
+    if abs(net_pct) < 15 or trial.product == "fcr_ce":
+        return 50.0
+    return min(max(50 + net_pct / 2, 10), 90)
 
 
 def _fcr_n(subject: Subject) -> Iterator[Trial]:

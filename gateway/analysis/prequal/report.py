@@ -109,7 +109,7 @@ def _capacities(results: Results) -> Html:
 
 def _product(results: Results, product: str) -> Iterator[Html]:
     if missing := results.missing(product):
-        yield tag("p", f"Not run: {', '.join(missing)}.")
+        yield tag("p", f"Still to run: {', '.join(missing)}.")
     done = results.done(product)
     for outcome in done:
         trial = outcome.trial
@@ -118,6 +118,8 @@ def _product(results: Results, product: str) -> Iterator[Html]:
             static = "Static FCR-D: " * (product in results.subject.static)
             yield tag("h3", f"{static}{_KINDS[trial.kind]} {trial.variant}")
             yield tag("small", f"{trial.name}, with {on}. Log: {outcome.log}")
+            if outcome.unshown:
+                yield tag("p", badge("incomplete", "note"), f" The log lacks {outcome.unshown}.")
             yield _requirements(outcome.requirements)
             yield from figures.trial_figures(results.subject, outcome)
     if swung := [(outcome, outcome.sine) for outcome in done if outcome.sine]:

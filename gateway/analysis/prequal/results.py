@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from gateway.analysis.prequal import calls, energy, ffr, ramps, sines, steps
+from gateway.analysis.prequal.phases import left_unshown
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, plan, sines_stand_for
 from gateway.analysis.prequal.trace import Trace
 from gateway.analysis.prequal.verdict import Capacity, Requirement, capacity
@@ -29,6 +30,7 @@ class Outcome:
     log: str
     requirements: list[Requirement]
     sine: sines.SinePoint | None
+    unshown: str | None
 
 
 def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcome:
@@ -37,7 +39,7 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
     requirements = judged(subject, trial, trace)
     point = sines.sine_point(subject, trial, trace) if trial.kind == "sine" else None
-    return Outcome(trial, trace, log, requirements, point)
+    return Outcome(trial, trace, log, requirements, point, left_unshown(trace, trial))
 
 
 @dataclass(slots=True)
@@ -71,7 +73,8 @@ class Results:
         return [self.outcomes[t.name] for t in self.trials(product) if t.name in self.outcomes]
 
     def missing(self, product: str) -> list[str]:
-        return [trial.name for trial in self.trials(product) if trial.name not in self.outcomes]
+        whole = {name for name, outcome in self.outcomes.items() if not outcome.unshown}
+        return [trial.name for trial in self.trials(product) if trial.name not in whole]
 
     def transfer(self, product: str) -> sines.Transfer:
         """Empty until every period has been run."""

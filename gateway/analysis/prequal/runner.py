@@ -9,6 +9,8 @@ from gateway.analysis.prequal.sequences import Until
 from gateway.analysis.prequal.trace import EnergyStates, Trace
 from gateway.flexframe.records import Sample
 
+SETTLING_S = 15
+"""Not logged: the DERs move to the baselines that the test's products need."""
 _STALLED_S = 1800
 _STALLED_PCT = 0.1
 
@@ -31,8 +33,11 @@ def run_trial(trial: Trial, rig: Rig, watch: Watcher) -> Trace:
     if trial.kind == "energy":
         trace.states = {product: EnergyStates() for product in trial.sold_kw}
     interval_s, by_frequency = trial.interval_s, not trial.activated
-    now_s = began_s = rig.tick(interval_s)
     previous, logged_s = trial.steps[0].level, 0.0
+    settled_s = rig.tick(interval_s) + SETTLING_S
+    while (now_s := rig.tick(interval_s)) < settled_s:
+        rig.apply(trial, previous)
+    began_s = now_s
     for step in trial.steps:
         wait = _Wait(step.until, trial.product, now_s) if step.until else None
         while now_s - began_s < step.hold_s - 1e-4 or (wait and not wait.is_over):

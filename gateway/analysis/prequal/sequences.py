@@ -33,6 +33,8 @@ class Step:
     rate_per_s: float | None = None
     period_s: int | None = None
     until: Until | None = None
+    short_s: float | None = None
+    """The hold in the variant of the test that does not show endurance."""
 
     def value(self, previous: float, elapsed_s: float) -> float:
         if self.period_s:
@@ -52,9 +54,8 @@ def mirrored(steps: Steps) -> Steps:
 
 def fcr_n_steps(limited: bool) -> Steps:
     """TR 3.1.1. Without an energy limit, the long holds show endurance."""
-    full_s = 300 if limited else 900
-    table = ((50, 30), (49.95, 30), (50, 300), (49.9, full_s), (50.1, full_s), (50, 300))
-    return tuple(Step(*row) for row in table)
+    up, down = (Step(hz, 300 if limited else 900, short_s=300) for hz in (49.9, 50.1))
+    return Step(50, 30), Step(49.95, 30), Step(50, 300), up, down, Step(50, 300)
 
 
 def fcr_d_ramps(limited: bool, with_fcr_n: bool) -> Steps:
@@ -63,7 +64,7 @@ def fcr_d_ramps(limited: bool, with_fcr_n: bool) -> Steps:
         Step(49.9, 30),
         Step(49.45, 4.9, 0.14),
         Step(49.9, 55.1, 0.09),
-        Step(49.5, 300 if limited else 900, 0.24),
+        Step(49.5, 300 if limited else 900, 0.24, short_s=300),
         Step(49.9, 300, 0.24),
         Step(49.0, 60, 0.24),
         Step(50.0, 300, 0.24),
@@ -73,7 +74,8 @@ def fcr_d_ramps(limited: bool, with_fcr_n: bool) -> Steps:
 
 def static_ramps(limited: bool) -> Steps:
     """TR 3.1.3, with the endurance hold."""
-    return Step(49.9, 180), Step(49.5, 1800 if limited else 900, 0.24), Step(49.9, 1200, 0.24)
+    full = Step(49.5, 1800 if limited else 900, 0.24, short_s=60)
+    return Step(49.9, 180), full, Step(49.9, 1200, 0.24)
 
 
 def sine(centre_hz: float, period_s: int) -> Steps:

@@ -146,17 +146,21 @@ def test_static_fcr_d_must_wait_and_then_release_gently(wait_s, release_s, ids):
         ({"delay_s": 1.5}, "least power"),
         ({"hold_s": 3}, "least power"),
         ({"release_s": 2}, "release"),
+        ({"recovery_kw": 12}, "recovery power"),
+        ({"recovers_s": 15}, "first 15 s"),
         ({"starts_s": [20]}, "Activation 2"),
         ({"starts_s": [15, 20, 923]}, "above the trigger"),
     ],
 )
 def test_ffr_is_judged_on_each_activation(fault, word):
-    plant = {"starts_s": [20, 923], "delay_s": 0.5, "hold_s": 6, "release_s": 6} | fault
+    plant = {"starts_s": [20, 923], "delay_s": 0.5, "hold_s": 6, "release_s": 6}
+    plant |= {"recovery_kw": 9.6, "recovers_s": 24} | fault
 
     def law(time_s, _):
         since_s = min((time_s - s for s in plant["starts_s"] if s <= time_s), default=-1)
         left = 1 - (since_s - plant["delay_s"] - plant["hold_s"]) / plant["release_s"]
-        return 40 * clip(left, 0, 1) * (since_s >= plant["delay_s"])
+        recovery_kw = plant["recovery_kw"] * (plant["recovers_s"] < since_s < 60)
+        return 40 * clip(left, 0, 1) * (since_s >= plant["delay_s"]) - recovery_kw
 
     names = [
         n for _, n in failed(judged(Subject({"ffr": 40}, ffr_support_s=5), "ffr.step", law=law))

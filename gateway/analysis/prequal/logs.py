@@ -1,0 +1,113 @@
+"""Reads a test log, whoever recorded it, and tells from its signal which test it is."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, islice
+from pathlib import Path
+
+from gateway.analysis.prequal.phases import OtherTestError
+from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial
+from gateway.analysis.prequal.results import Outcome, judge
+from gateway.analysis.prequal.trace import EnergyStates, LogError, Trace
+from gateway.analysis.recordings import Column, Heading, ReadOptions, read_table
+from gateway.analysis.tso_log import SERVICES
+
+MAX_ROWS = 1_000_000
+_KW_PER_UNIT = {"w": 0.001, "kw": 1.0, "mw": 1000.0}
+_TSO_POWERS = ("insacpow", "calcbaseline", "nem")
+_STATES = ("NEM", "AEM", "NEM_MW")
+_COLUMNS = (
+    Column("InsAcPow", ("power_kw", "power", "active_power", "p")),
+    Column("ApplFreqSig", ("applied_hz", "applied_frequency"), required=False),
+    Column("GridFreq", ("frequency_hz", "frequency", "freq", "f"), required=False),
+    Column("activation_kw", ("activation",), required=False),
+    Column("CalcBaseline", ("baseline_kw", "baseline"), required=False),
+    Column("SOC", ("soc_pct",), required=False),
+    *(Column(f"{state}_{SERVICES[p]}", required=False) for p in NORDIC_FCR for state in _STATES),
+)
+
+
+def judge_log(
+    subject: Subject, trials: Sequence[Trial], path: Path, options: ReadOptions | None = None
+) -> list[Outcome]:
+    """Raises RecordingError or LogError, each naming the file."""
+    try:
+        return _judged(subject, trials, _Log(path, options), path.name)
+    except LogError as error:
+        raise LogError(f"{path}: {error}") from None
+
+
+class _Log:
+    """The columns that hold any value, with powers in kW."""
+
+    def __init__(self, path: Path, options: ReadOptions | None) -> None:
+        table = read_table(path, _COLUMNS, options)
+        self._time_s: list[float] = []
+        rows = []
+        for time_s, values in islice(table, MAX_ROWS + 1):
+            self._time_s.append(time_s)
+            rows.append(values)
+        if len(rows) > MAX_ROWS:
+            raise LogError(f"it has over {MAX_ROWS:,} rows; cut it down to the test")
+        self._headings = table.found
+        self._columns = {
+            column.name: values
+            for column, values in zip(_COLUMNS, zip(*rows, strict=True), strict=False)
+            if any(value is not None for value in values)
+        }
+
+    def trace(self, activated: bool) -> Trace | None:
+        names = ("activation_kw",) if activated else ("ApplFreqSig", "GridFreq")
+        signal = next((name for name in names if name in self._columns), None)
+        if signal is None:
+            return None
+        if "InsAcPow" not in self._columns:
+            raise LogError(f"{self._headings['InsAcPow']} holds no values")
+        pairs = zip(self._columns[signal], self._columns["InsAcPow"], strict=True)
+        rows = [row for row, pair in enumerate(pairs) if None not in pair]
+
+        def values(name: str, is_power: bool = False) -> list[float]:
+            """A slow column may be filled in only now and then."""
+            if (cells := self._columns.get(name)) is None:
+                return []
+            scale = _kw_per_unit(self._headings[name]) if is_power else 1.0
+            first = next(cell for cell in cells if cell is not None)
+            held = list(accumulate(cells, lambda a, b: a if b is None else b, initial=first))
+            return [scale * (held[row + 1] or 0.0) for row in rows]
+
+        trace = Trace([self._time_s[row] for row in rows], values(signal, activated))
+        trace.power_kw, trace.baseline_kw = values("InsAcPow", True), values("CalcBaseline", True)
+        trace.soc_pct = values("SOC")
+        for product in NORDIC_FCR:
+            nem, aem, nem_kw = (values(f"{s}_{SERVICES[product]}", "MW" in s) for s in _STATES)
+            if nem and aem and nem_kw:
+                trace.states[product] = EnergyStates([*map(bool, nem)], [*map(bool, aem)], nem_kw)
+        return trace
+
+
+def _kw_per_unit(heading: Heading) -> float:
+    unit = heading.unit.lower() or "mw" * heading.name.lower().startswith(_TSO_POWERS)
+    if unit not in _KW_PER_UNIT:
+        raise LogError(f"{heading} does not say its unit; add (W), (kW) or (MW) to the heading")
+    return _KW_PER_UNIT[unit]
+
+
+def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> list[Outcome]:
+    traces = {activated: log.trace(activated) for activated in (False, True)}
+    if not any(traces.values()):
+        raise LogError("it has no signal; it needs ApplFreqSig, frequency_hz or activation_kw")
+
+    def outcomes() -> Iterator[Outcome]:
+        for trial in trials:
+            if trace := traces[bool(trial.activated)]:
+                try:
+                    yield judge(subject, trial, trace, name)
+                except OtherTestError as error:
+                    if len(trials) == 1:
+                        raise LogError(f"it is no log of {trial.name}: {error}") from None
+
+    if found := list(outcomes()):
+        return found
+    raise LogError(
+        "its signal is that of no test that applies here; --list shows those, "
+        "and --test NAME says what this log lacks"
+    )

@@ -1,0 +1,75 @@
+"""Runs one test and writes its log: the Nordic TSOs' CSV, or a plain one for a German call."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TextIO
+
+from gateway.analysis import tso_log
+from gateway.analysis.prequal.plan import Trial
+from gateway.analysis.prequal.runner import Rig, Watcher, run_trial
+from gateway.analysis.prequal.trace import LogError, Trace
+from gateway.flexframe.records import Sample, rfc3339
+
+
+@dataclass(frozen=True, slots=True)
+class Recorder:
+    folder: Path
+    resource: str
+    area: str
+    timezone: Literal["UTC", "CET"]
+    keeps_unfinished: bool = False
+
+    def draft(self, trial: Trial) -> Path:
+        return self.folder / f".{trial.name}.draft"
+
+    def record(self, trial: Trial, rig: Rig, watch: Watcher | None = None) -> tuple[Trace, str]:
+        """Also gives the log's name, which only a finished test's log gets."""
+        draft = self.draft(trial)
+        try:
+            with draft.open("w", newline="", encoding="ascii") as file:
+                write = self._writer(trial, file)
+
+                def both(time_s: float, signal: float, sample: Sample) -> None:
+                    write(time_s, signal, sample)
+                    if watch:
+                        watch(time_s, signal, sample)
+
+                trace = run_trial(trial, rig, both)
+            if not trace.time_s:
+                raise LogError("no DER gave its power")
+            name = self._name(trial, trace)
+            draft.replace(self.folder / name)
+        finally:
+            if self.keeps_unfinished and draft.exists() and draft.stat().st_size:
+                draft.replace(self.folder / f"{trial.name}.unfinished")
+            draft.unlink(missing_ok=True)
+        return trace, name
+
+    def _name(self, trial: Trial, trace: Trace) -> str:
+        test_type = f"{trial.tso_id}-{trial.variant}s" if trial.kind == "sine" else trial.tso_id
+        span_s = trace.time_s[0], trace.time_s[-1]
+        return tso_log.file_name(
+            self.resource,
+            trial.product,
+            test_type,
+            self.area,
+            self.timezone,
+            *span_s,
+            trial.interval_s,
+        )
+
+    def _writer(self, trial: Trial, file: TextIO) -> Watcher:
+        if trial.kind == "call":
+            signal = "activation_kw" if trial.activated else "applied_hz"
+            file.write(f"time,{signal},power_kw,baseline_kw\r\n")
+
+            def write(time_s: float, signal: float, sample: Sample) -> None:
+                power = "" if sample["power_kw"] is None else sample["power_kw"]
+                file.write(f"{rfc3339(time_s)},{signal},{power},{sample['baseline_kw']}\r\n")
+
+            return write
+        suffix = trial.variant if trial.kind == "sine" else ""
+        writer = tso_log.LogWriter(
+            file, list(trial.sold_kw), test=True, timezone=self.timezone, suffix=suffix
+        )
+        return lambda time_s, _, sample: writer.write(time_s, sample)

@@ -1,0 +1,165 @@
+import csv
+import json
+import re
+import signal
+import subprocess
+
+import pytest
+
+from gateway.analysis.prequal.plan import EnergyTest, Subject
+from tests.analysis.prequal.plants import record, trial_named
+from tests.peers import wait_for
+from tests.sites import DERGATE, ROOT, dergate, write_site
+
+SMALL = {"capacity_kwh = 1000": "capacity_kwh = 70"}
+
+
+def results_in(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def figures(results):
+    return {(each["test"], each["name"]): each["figure"] for each in results["requirements"]}
+
+
+def failed_ids(results):
+    return {each["id"] for each in results["requirements"] if each["verdict"] != "pass"}
+
+
+def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
+    site, out = ROOT / "config" / "relay-loads.toml", tmp_path / "out"
+    done = dergate("prequalify", site, "--simulate", "--out", out)
+    assert done.returncode == 0, done.stdout + done.stderr
+    results = results_in(out)
+    assert (results["passed"], results["complete"], results["source"]) == (True, True, "simulated")
+    assert results["products"]["fcr_d_up"]["qualified_kw"] == 80
+    assert {each["id"] for each in results["requirements"]} == {
+        f"R{number}" for number in (1, 2, 3, 5, 6, 7, 11)
+    }
+    assert "Simulated" in (out / "report.html").read_text()
+    log = results["logs"]["fcr_d_up.ramp"]
+    assert re.fullmatch(r"[^_]+_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log)
+    rows = list(csv.DictReader((out / log).read_text().splitlines()))
+    assert len(rows) == 10 * (180 + 900 + 1200)
+    assert [float(rows[3000][name]) for name in ("ApplFreqSig", "InsAcPow")] == [49.5, 0]
+    assert float(rows[0]["InsAcPow"]) == -0.08
+
+    again = dergate("prequalify", site, "--logs", out, "--out", tmp_path / "again", "--json")
+    assert figures(json.loads(again.stdout)) == pytest.approx(figures(results), abs=0.11)
+
+
+def test_a_small_battery_shows_its_energy_management(tmp_path):
+    site, out = write_site(tmp_path, change=SMALL), tmp_path / "out"
+    options = "--test", "fcr_d_down.energy", "--capacity", "fcr_d_down=60", "--json"
+    done = dergate("prequalify", site, "--simulate", "--out", out, *options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert json.loads(done.stdout)["products"]["fcr_d_down"]["qualified_kw"] is None
+
+    # The flags alone do not pass it: the measured power must do what they say.
+    (log,) = out.glob("*.csv")
+    header, *rows = (line.split(",") for line in log.read_text().splitlines())
+    power, applied = header.index("InsAcPow"), header.index("ApplFreqSig")
+    for row in rows:
+        row[power] = "-0.06" if float(row[applied]) > 50.4 else row[power]
+    log.write_text("\n".join(",".join(row) for row in [header, *rows[::5]]))
+    done = dergate("prequalify", site, "--logs", log, "--out", tmp_path / "again", *options)
+    assert done.returncode == 1
+    assert failed_ids(json.loads(done.stdout)) == {"R12"}
+
+
+@pytest.mark.parametrize(
+    ("model", "test", "ids"),
+    [
+        ("ramp_kw_per_s = 2", "fcr_d_up.ramp", {"R2", "R3"}),
+        ("dead_time_s = 2", "fcr_d_up.sine", {"R8"}),
+        ("gain = 0", "fcr_d_up.ramp", {"R1", "R2", "R3"}),
+    ],
+)
+def test_a_bad_plant_fails_in_simulation(tmp_path, model, test, ids):
+    site = write_site(tmp_path, change={"capacity_kwh = 1000": f"capacity_kwh = 70\nmodel.{model}"})
+    options = "--simulate", "--capacity", "fcr_d_up=40", "--test", test
+    done = dergate("prequalify", site, *options, "--out", tmp_path / "out")
+    assert done.returncode == 1, done.stderr
+    assert failed_ids(results_in(tmp_path / "out")) >= ids
+
+
+def write_foreign_log(path, heading, scale, **plant):
+    """The short FCR-N step test, from a Nordic spreadsheet."""
+    subject = Subject({"fcr_n": 20}, energy_tests={"fcr_n": EnergyTest({"fcr_n": 20}, 50)})
+    trace = record(trial_named(subject, "fcr_n.step"), 1, **plant)
+    rows = zip(trace.time_s, trace.signal, trace.power_kw, strict=True)
+    lines = [f"{t:.1f};{hz:.3f};{kw * scale:.5f};1".replace(".", ",") for t, hz, kw in rows]
+    header = f"Tid (s);Frequency (Hz);{heading};Activated_Fcrn"
+    path.write_text("\r\n".join([header, *lines]), encoding="utf-16")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("heading", "scale", "gain", "status"),
+    [("Power (W)", 1000, 1, 0), ("InsAcPow", 0.001, 0.9, 1), ("Power", 1, 1, 2)],
+)
+def test_a_foreign_log_is_judged_on_its_measured_power(tmp_path, heading, scale, gain, status):
+    log = write_foreign_log(tmp_path / "x.csv", heading, scale, gain=gain, lag_s=3)
+    done = dergate("prequalify", write_site(tmp_path), "--logs", log, "--out", tmp_path / "out")
+    assert done.returncode == status, done.stderr
+    if status == 2:
+        assert "'Power' does not say its unit" in done.stderr
+    else:
+        errors_pct = list(figures(results_in(tmp_path / "out")).values())
+        assert errors_pct == pytest.approx([100 * (gain - 1)] * 2, abs=0.01)
+        assert "lacks the endurance hold of 900 s" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--capacity", "fcr_n=nan"], "as in --capacity fcr_n=50"),
+        (["--capacity", "fcr-n=5"], "fcr_n"),
+        (["--test", "ffr"], '"ffr" does not apply here'),
+        (["--simulate", "--resume"], "no results.json to resume"),
+        (["--logs", "absent.csv"], "absent.csv"),
+    ],
+)
+def test_bad_usage_names_its_cause(tmp_path, options, cause):
+    done = dergate("prequalify", write_site(tmp_path), "--out", tmp_path / "out", *options)
+    assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+    assert cause in done.stderr
+
+
+def test_resuming_runs_only_what_is_left(tmp_path):
+    out = tmp_path / "out"
+    command = "prequalify", write_site(tmp_path), "--simulate", "--out", out
+    dergate(*command, "--test", "fcr_n.sine_10")
+    done = dergate(*command, "--test", "fcr_n.sine_10", "--test", "fcr_n.sine_15", "--resume")
+    assert done.stderr.splitlines() == ["[1/1] fcr_n.sine_15: pass"]
+    assert set(results_in(out)["logs"]) == {"fcr_n.sine_10", "fcr_n.sine_15"}
+    assert "capacity was" in dergate(*command, "--resume", "--capacity", "fcr_n=5").stderr
+
+
+def test_a_live_test_needs_consent_moves_power_and_ends_in_each_way(
+    tmp_path, meter, battery, start_daemon
+):
+    site, out = write_site(tmp_path, meter.address, battery.address), tmp_path / "out"
+    daemon = start_daemon(site)
+    daemon.wait_alarms()
+    command = ["prequalify", site, "--out", out, "--test", "fcr_d_up.sine_10"]
+    refused = dergate(*command, stdin=subprocess.DEVNULL)
+    assert (refused.returncode, "--yes" in refused.stderr) == (2, True)
+
+    for end, cause in (
+        (lambda cli: cli.send_signal(signal.SIGINT), "interrupted"),
+        (lambda cli: cli.kill(), None),
+        (lambda _: meter.show(49.85), "the grid is disturbed"),
+    ):
+        with subprocess.Popen([DERGATE, *command, "--yes"], stderr=subprocess.PIPE) as cli:
+            try:
+                daemon.wait_status(lambda now: now["test"] == "fcr_d_up.sine_10", "test mode")
+                wait_for(lambda: battery.setpoint_kw == 20, 20, "half of FCR-D, at 49.7 Hz")
+                end(cli)
+                cli.communicate(timeout=20)
+            finally:
+                cli.kill()
+        daemon.wait_status(lambda now: now["test"] is None, "the end of test mode")
+        if cause:
+            assert (cli.returncode, results_in(out)["passed"]) == (1, False)
+            assert cause in results_in(out)["stopped"]
