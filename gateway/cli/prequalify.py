@@ -126,7 +126,9 @@ def _judge_logs(
 
 def _run(site: Site, results: Results, trials: list[Trial], out: Path, yes: bool) -> None:
     tso, subject, live = site.settings.tso, results.subject, results.source == "live"
-    recorder = Recorder(out, tso.resource or site.settings.site.id, tso.area, tso.timezone, live)
+    # A simulated log must not be taken for a measured one once it has left its folder.
+    resource = (tso.resource or site.settings.site.id) + ("" if live else "-simulated")
+    recorder = Recorder(out, resource, tso.area, tso.timezone, live)
     progress = view.Progress(trials)
     if live and trials:
         _confirm(site, subject, trials, yes)

@@ -11,7 +11,8 @@ from tests.analysis.prequal.plants import record, trial_named
 from tests.peers import wait_for
 from tests.sites import DERGATE, ROOT, dergate, write_site
 
-SMALL = {"capacity_kwh = 1000": "capacity_kwh = 70"}
+# A gain of 90 % is for R1 to find, and must not fail the energy test too.
+SMALL = {"capacity_kwh = 1000": "capacity_kwh = 70\nmodel.gain = 0.9"}
 
 
 def results_in(folder):
@@ -38,7 +39,7 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     }
     assert "Simulated" in (out / "report.html").read_text()
     log = results["logs"]["fcr_d_up.ramp"]
-    assert re.fullmatch(r"[^_]+_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log)
+    assert re.fullmatch(r".+-simulated_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log)
     rows = list(csv.DictReader((out / log).read_text().splitlines()))
     assert len(rows) == 10 * (180 + 900 + 1200)
     assert [float(rows[3000][name]) for name in ("ApplFreqSig", "InsAcPow")] == [49.5, 0]
@@ -46,6 +47,12 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
 
     again = dergate("prequalify", site, "--logs", out, "--out", tmp_path / "again", "--json")
     assert figures(json.loads(again.stdout)) == pytest.approx(figures(results), abs=0.11)
+
+
+def test_pv_with_a_battery_passes_ffr(tmp_path):
+    site = ROOT / "config" / "pv-battery.toml"
+    done = dergate("prequalify", site, "--simulate", "--test", "ffr", "--out", tmp_path)
+    assert "FFR, tested at 30 kW: 30 kW qualifies" in done.stdout
 
 
 def test_a_small_battery_shows_its_energy_management(tmp_path):

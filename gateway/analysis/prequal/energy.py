@@ -7,6 +7,7 @@ from the rule, and compared with the measured power.
 import math
 from bisect import bisect_left
 from collections import deque
+from statistics import StatisticsError, linear_regression
 
 from gateway.analysis.prequal.phases import Phase, find_phases
 from gateway.analysis.prequal.plan import Subject, Trial, droop
@@ -40,20 +41,9 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
     aem_on = sum(ends_with(states.aem, phase) for phase in alerts)
     wrong = sum(any(states.nem[rows(phase)]) for phase in outside)
     left_on = ends_with(states.nem, phases[-1]) + ends_with(states.aem, phases[-1])
-    wanted, measured = expected_kw(subject, trial, trace), delivered_kw(trace)
-    errors = Series(wanted.time_s, [measured.at(t) - wanted.at(t) for t in wanted.time_s])
-    errors = errors.scaled(phases[0].steady(errors), trial.capacity_kw / 100)
-    # Averaged, since the lag after each step is the business of the other tests.
     # Static FCR-D is slow to release, which the formulas do not describe.
-    worst = max(
-        (
-            abs(mean)
-            for phase in (outside if trial.product in subject.static else phases)
-            if phase.end_s - phase.start_s > 60
-            for mean in errors.between(phase.start_s + 30, phase.end_s - 1).moving_means(20)
-        ),
-        default=None,
-    )
+    compared = outside if trial.product in subject.static else phases
+    worst = _worst_error_pct(subject, trial, trace, phases[0], compared)
     return [
         Requirement("R12", "Steps run", len(phases), "", least=len(trial.steps)),
         Requirement("R12", "Normal-band steps with NEM on", nem_on, "", 6 if sides == 2 else 2),
@@ -63,6 +53,25 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
         Requirement("R12", "Power: furthest from the NEM and AEM formulas", worst, "%", most=10),
         *subject.set_aside,
     ]
+
+
+def _worst_error_pct(
+    subject: Subject, trial: Trial, trace: Trace, rest: Phase, phases: list[Phase]
+) -> float | None:
+    """Allows for the plant's gain and for its lag after each step, which other tests judge."""
+    wanted, delivered = expected_kw(subject, trial, trace), delivered_kw(trace)
+    measured_kw = [delivered.at(time_s) for time_s in wanted.time_s]
+    try:
+        gain = min(max(linear_regression(wanted.values, measured_kw).slope, 0.75), 1.2)
+    except StatisticsError:
+        return None
+    pairs = zip(measured_kw, wanted.values, strict=True)
+    errors = Series(wanted.time_s, [kw - gain * wanted_kw for kw, wanted_kw in pairs])
+    errors = errors.scaled(rest.steady(errors), trial.capacity_kw / 100)
+    settled = [
+        errors.between(p.start_s + 30, p.end_s - 1) for p in phases if p.end_s > p.start_s + 60
+    ]
+    return max((abs(mean) for each in settled for mean in each.moving_means(20)), default=None)
 
 
 def delivered_kw(trace: Trace) -> Series:
