@@ -46,12 +46,19 @@ class PlantDevice:
             self._revert_at = math.inf
         self.plant.advance(now)
         plant = self.plant
-        return {"power": plant.power_kw, "soc": plant.soc_pct, "available_power": plant.stated_kw}
+        return {
+            "power": plant.power_kw,
+            "soc": plant.soc_pct,
+            "reactive_power": plant.reactive_kvar,
+            "available_power": plant.stated_kw,
+        }
 
     def write(self, now: float, point: str, value: float) -> None:
         self.read(now)
         if point == "power_setpoint":
             self.plant.command(now, value)
+        elif point == "reactive_setpoint":
+            self.plant.reactive_kvar = value
         elif point == "switch":
             self.plant.command(now, (self.plant.low_kw or self.plant.high_kw) if value else 0.0)
         elif point == "revert_timer":

@@ -15,6 +15,9 @@ from gateway.config.errors import ConfigError
 COMMANDS = {
     "run": "Run",
     "status": "Run",
+    "lockout": "Run",
+    "unlock": "Run",
+    "set": "Run",
     "check": "Commission",
     "prequalify": "Prove",
     "demo": "Bench",

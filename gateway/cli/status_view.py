@@ -81,6 +81,13 @@ def _ders_table(status: Status) -> Table:
     return _table("DER", "setpoint kW", "measured kW", "SoC %", "available kW", rows=rows)
 
 
+def _orders(status: Status) -> str:
+    running = [f"{o['type']} {o['id']} until {o['end'][11:19]}Z" for o in status["orders"]]
+    more = [f"{len(running) - 3} more"] * (len(running) > 3)
+    waiting = [f"{status['orders_waiting']} waiting"] * bool(status["orders_waiting"])
+    return ", ".join([*running[:3], *more, *waiting]) or "none"
+
+
 def _uplink(status: Status) -> str:
     mqtt = status["mqtt"]
     if not mqtt:
@@ -99,6 +106,7 @@ def screen(status: Status) -> RenderableType:
         "frequency": frequency,
         "power": f"{_figure(status['power_kw'], '+.1f', 'kW')} measured, "
         f"{status['setpoint_kw']:+.1f} kW asked, on a baseline of {status['baseline_kw']:+.1f} kW",
+        "orders": _orders(status),
         "uplink": _uplink(status),
         "clock": f"{status['time']}, {'' if status['clock_synced'] else 'not '}synchronised",
     }

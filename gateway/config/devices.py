@@ -6,14 +6,29 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PlainValidator, model_validator
 
 from gateway.config.address import Address, parse_address
+from gateway.config.flexibility import (
+    BidSettings,
+    Kilowatts,
+    Price,
+    PriceSettings,
+    StartupSettings,
+    TimeOfDay,
+)
 from gateway.config.profile import Profile
 from gateway.config.section import Section
-from gateway.control.spec import CONSUMER_KINDS, WEATHER_KINDS, DerSpec, Kind, Runtime, Storage
+from gateway.control.spec import (
+    CONSUMER_KINDS,
+    WEATHER_KINDS,
+    DerSpec,
+    Due,
+    Kind,
+    ReactiveLimits,
+    Runtime,
+    Storage,
+)
 
-Kilowatts = Annotated[float, Field(ge=-1e7, le=1e7)]
 Percent = Annotated[float, Field(ge=0, le=100)]
 Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
-Price = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 SWITCH_REST_S = 1.0
 """Unless the site says more, so that noise on the frequency cannot make a relay chatter."""
@@ -49,6 +64,8 @@ class PlantModel(Section):
     gain: float = Field(default=1.0, ge=-1000, le=1000)
     charge_loss_pct: float = Field(default=4.0, ge=0, le=50)
     discharge_loss_pct: float = Field(default=4.0, ge=0, le=50)
+    standing_loss_kw: float = Field(default=0.0, ge=0, le=1e7)
+    empty_loss_kw: float | None = Field(default=None, ge=0, le=1e7)
     start_soc_pct: Percent = 50.0
     available_kw: float | None = Field(default=None, ge=0)
     overstates_pct: float = Field(default=0.0, ge=-100, le=1000)
@@ -73,6 +90,17 @@ class DerSettings(DeviceSettings):
     capacity_kwh: float | None = Field(default=None, gt=0, le=1e8)
     min_soc_pct: Percent = 5.0
     max_soc_pct: Percent = 95.0
+    due_at: TimeOfDay | None = None
+    due_soc_pct: Percent | None = None
+    max_kva: float | None = Field(default=None, gt=0, le=1e7)
+    min_kvar: float | None = Field(default=None, ge=-1e7, le=0)
+    max_kvar: float | None = Field(default=None, ge=0, le=1e7)
+    min_power_factor: float = Field(default=0.0, ge=0, le=1)
+    startup: StartupSettings | None = None
+    price: PriceSettings | None = None
+    bids: list[BidSettings] = Field(default_factory=list, max_length=20)
+    publish_costs: bool = False
+    stop_on_lost_link_s: float | None = Field(default=None, ge=5, le=7 * 86400)
     model: PlantModel = PlantModel()
 
     @model_validator(mode="before")
@@ -85,10 +113,13 @@ class DerSettings(DeviceSettings):
         table = {"up_cost_per_kwh": up, "down_cost_per_kwh": down} | table
         if isinstance(model := table.get("model", {}), dict):
             table["model"] = {"dead_time_s": dead_time_s, "lag_s": lag_s} | model
+        if kind == "ev_charger":
+            table = {"min_soc_pct": 0.0, "max_soc_pct": 100.0} | table
         if kind != "battery":
             table.setdefault("max_kw" if kind in CONSUMER_KINDS else "min_kw", 0.0)
         if kind in (*WEATHER_KINDS, *CONSUMER_KINDS):
             full_kw = table.get("min_kw" if kind in CONSUMER_KINDS else "max_kw")
+            full_kw = 0.0 if "startup" in table else full_kw
             for key in ("baseline_kw", "release_kw") if type(full_kw) in (int, float) else ():
                 table.setdefault(key, full_kw)
         return table
@@ -113,7 +144,10 @@ class DerSettings(DeviceSettings):
         if self.steps_kw and kind in ("battery", *WEATHER_KINDS):
             raise ValueError("steps_kw is for generators, loads and EV chargers")
         given = {"baseline_kw": [self.baseline_kw], "release_kw": [self.release_kw]}
-        for key, values in (given | {"steps_kw": self.steps_kw}).items():
+        given |= {"steps_kw": self.steps_kw, "bids": [bid.power_kw for bid in self.bids]}
+        given["startup.profile_kw"] = self.startup.profile_kw if self.startup else []
+        given["price.run_kw"] = [self.price.spec(self._full_kw).run_kw] if self.price else []
+        for key, values in given.items():
             if not all(low_kw <= kw <= high_kw or (kw == 0 and self.can_stop) for kw in values):
                 raise ValueError(f"{key} must lie between min_kw and max_kw")
         return self
@@ -122,14 +156,49 @@ class DerSettings(DeviceSettings):
     def _storage_and_times_hold(self) -> Self:
         if self.kind == "battery" and self.capacity_kwh is None:
             raise ValueError("capacity_kwh is missing; add it")
-        if self.kind != "battery" and self.capacity_kwh is not None:
-            raise ValueError("capacity_kwh is for batteries; remove it")
+        if self.kind not in ("battery", *CONSUMER_KINDS) and self.capacity_kwh is not None:
+            raise ValueError("capacity_kwh is for batteries, and consumers with a store; remove it")
         if self.min_soc_pct >= self.max_soc_pct:
             raise ValueError("min_soc_pct must be below max_soc_pct")
         times = self._runtime()
         if times.min_run_s > times.max_run_s or times.min_stop_s > times.max_stop_s:
             raise ValueError("max_run_s and max_stop_s must be at least their min_ values")
         return self
+
+    @model_validator(mode="after")
+    def _flexibility_holds(self) -> Self:
+        if (self.due_at is None and self.due_soc_pct) or (self.due_at and not self.capacity_kwh):
+            raise ValueError("a level that is due needs due_at and capacity_kwh")
+        if (due := self._due()) and (due.soc_pct > self.max_soc_pct or due.net_kw <= 0):
+            raise ValueError(
+                "the level that is due cannot be reached within max_soc_pct and min_kw"
+            )
+        if self.max_kva is not None and self.max_kva < max(-self.min_kw, self.max_kw):
+            raise ValueError("max_kva must be at least the greatest active power")
+        if self.price:
+            rule = self.price.spec(self._full_kw)
+            if rule.run_kw * (rule.start_per_kwh - rule.stop_per_kwh) < 0:
+                raise ValueError(
+                    "price: a producer's stop_per_kwh is at most its start_per_kwh, "
+                    "and a consumer's at least"
+                )
+        return self
+
+    @property
+    def _full_kw(self) -> float:
+        return self.min_kw if self.kind in CONSUMER_KINDS else self.max_kw
+
+    def _due(self) -> Due | None:
+        if self.due_at is None:
+            return None
+        net_kw = -self.min_kw * (1 - self.model.charge_loss_pct / 100) - self.model.standing_loss_kw
+        return Due(self.due_soc_pct or self.max_soc_pct, self.due_at, net_kw)
+
+    def _reactive(self) -> ReactiveLimits:
+        kva = self.max_kva or max(-self.min_kw, self.max_kw)
+        low = -kva if self.min_kvar is None else max(self.min_kvar, -kva)
+        high = kva if self.max_kvar is None else min(self.max_kvar, kva)
+        return ReactiveLimits(kva, low, high, self.min_power_factor)
 
     @property
     def has_run_times(self) -> bool:
@@ -147,7 +216,7 @@ class DerSettings(DeviceSettings):
         model = self.model
         steps_kw = tuple(self.steps_kw)
         if profile.is_switched:
-            steps_kw = (self.min_kw if self.kind in CONSUMER_KINDS else self.max_kw,)
+            steps_kw = (self._full_kw,)
         switches = self.can_stop and (steps_kw or not self.min_kw <= 0 <= self.max_kw)
         storage = None
         if self.capacity_kwh:
@@ -157,7 +226,13 @@ class DerSettings(DeviceSettings):
             kind=self.kind,
             min_kw=self.min_kw,
             max_kw=self.max_kw,
-            storage=storage,
+            storage=storage if self.kind == "battery" else None,
+            buffer=None if self.kind == "battery" else storage,
+            due=self._due(),
+            startup=self.startup.spec() if self.startup else None,
+            price=self.price.spec(self._full_kw) if self.price else None,
+            reactive=self._reactive() if "reactive_setpoint" in profile.points else None,
+            stop_on_lost_link_s=self.stop_on_lost_link_s,
             baseline_kw=self.baseline_kw,
             release_kw=self.release_kw,
             poll_s=1 / self.poll_hz,

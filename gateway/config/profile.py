@@ -23,7 +23,7 @@ STRUCT_CODES: dict[PointType, str] = {
 }
 
 READ_POINTS = ("frequency", "power", "reactive_power", "available_power", "soc")
-WRITE_POINTS = ("power_setpoint", "switch", "revert_timer")
+WRITE_POINTS = ("power_setpoint", "switch", "reactive_setpoint", "revert_timer")
 
 
 class Point(Section):
@@ -32,6 +32,7 @@ class Point(Section):
     type: PointType
     word_order: Literal["big", "little"] = "big"
     scale: float = 1.0
+    offset: float = Field(default=0.0, ge=-1e12, le=1e12)
     missing: list[int] = Field(default_factory=list)
     write_function: Literal[6, 16] | None = None
 
@@ -53,7 +54,7 @@ class Point(Section):
             raw = 0, 2**bits - 1
         else:
             raw = -(2 ** (bits - 1)), 2 ** (bits - 1) - 1
-        low, high = sorted(each * self.scale for each in raw)
+        low, high = sorted(each * self.scale + self.offset for each in raw)
         return low, high
 
     @field_validator("scale")

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from gateway.config.errors import Problem
 from gateway.config.site import Site
 from gateway.control import energy
-from gateway.control.controller import Controller
-from gateway.flexframe.reading import Reading
+from gateway.control.planning import planned
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,16 +26,8 @@ def review(site: Site) -> Review:
 
 
 def _oversold(site: Site) -> Iterator[tuple[str, str]]:
-    """Ask the controller itself what it would maintain with every device at its best."""
-    spec, orders = site.spec(), site.standing_orders()
-    readings = {name: Reading(0.0, spec.frequency.nominal_hz) for name in site.devices}
-    for der in spec.ders:
-        storage = der.storage
-        half_pct = (storage.min_soc_pct + storage.max_soc_pct) / 2 if storage else None
-        hz, power_kw = spec.frequency.nominal_hz, der.baseline_kw
-        readings[der.name] = Reading(0.0, hz, power_kw, half_pct, der.max_kw)
-    controller = Controller(spec)
-    controller.step(0.0, readings, orders)
+    orders = site.standing_orders()
+    controller = planned(site.spec(), orders)
     maintained = controller.maintained_kw(planned=True)
     for name, sold_kw in orders.sold_kw.items():
         if maintained[name] < sold_kw - 1e-6:

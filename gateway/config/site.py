@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from gateway.config import toml_file
 from gateway.config.devices import DerSettings, DeviceSettings
@@ -46,6 +47,7 @@ class Site:
             ders=[der.spec(name, self.profiles[name]) for name, der in self.settings.ders.items()],
             rules=dict(self.settings.products),
             connection=self._connection(),
+            zone=ZoneInfo(self.settings.site.timezone),
         )
 
     def _connection(self) -> ConnectionSpec:
@@ -136,9 +138,14 @@ def _misfits(name: str, der: DerSettings, profile: Profile) -> Iterator[tuple[st
             yield f"ders.{name}.{key}", f"{name} cannot run at {kw:g} kW; choose one of its steps"
     is_smooth = der.kind in ("battery", *WEATHER_KINDS)
     needed = ["power", "power_setpoint" if is_smooth else profile.setpoint_name]
-    for point in needed + ["soc"] * (der.kind == "battery"):
+    for point in needed + ["soc"] * bool(der.capacity_kwh):
         if point not in profile.points:
             yield f"ders.{name}.profile", f"a {der.kind} needs [points.{point}] in {der.profile}"
+    if spec.reactive:
+        low, high = profile.points["reactive_setpoint"].span
+        if not low <= spec.reactive.min_kvar <= spec.reactive.max_kvar <= high:
+            cause = f"reactive_setpoint holds only {low:g} to {high:g} kvar"
+            yield f"ders.{name}", f"{cause}; check its type and scale, or set min_kvar and max_kvar"
     if setpoint := profile.points.get("power_setpoint"):
         low, high = setpoint.span
         for key, kw in (("min_kw", der.min_kw), ("max_kw", der.max_kw)):

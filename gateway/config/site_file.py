@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, create_model
 
@@ -26,8 +27,17 @@ def _fits_a_topic(name: str) -> str:
 Name = Annotated[str, AfterValidator(_fits_a_topic)]
 
 
+def _is_a_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError('is not a time zone; write one such as "Europe/Helsinki"') from None
+    return name
+
+
 class SiteSettings(Section):
     id: Name
+    timezone: Annotated[str, AfterValidator(_is_a_zone)] = "UTC"
     state_dir: LocalPath = Field(default=Path("state"), validate_default=True)
 
 

@@ -31,7 +31,7 @@ def sample(controller: Controller, decision: Decision, time: str, clock_synced: 
     units, frequency, test = controller.units, decision.frequency, controller.orders.test
     measured = [unit.power_kw for unit in units if unit.power_kw is not None]
     floor_kw, ceiling_kw = controller.connection.range_kw
-    return {
+    found: Sample = {
         "time": time,
         "clock_synced": clock_synced,
         "frequency_hz": _rounded(frequency.hz if frequency else None, 4),
@@ -46,8 +46,12 @@ def sample(controller: Controller, decision: Decision, time: str, clock_synced: 
         "test": test.name if test else None,
         "applied_hz": round(test.frequency_hz, 4) if test else None,
         "products": _products(controller, decision),
-        "ders": {unit.name: _der(unit) for unit in units},
+        "ders": {unit.name: _der(unit, decision) for unit in units},
     }
+    reactive = [unit.reactive_kvar for unit in units if unit.reactive_kvar is not None]
+    if reactive or decision.reactive_kvar:
+        found["reactive_kvar"] = _kw(sum(reactive)) if reactive else None
+    return found
 
 
 def _soc_pct(units: list[Unit]) -> float | None:
@@ -78,12 +82,15 @@ def _products(controller: Controller, decision: Decision) -> dict[str, ProductSa
     return found
 
 
-def _der(unit: Unit) -> DerSample:
+def _der(unit: Unit, decision: Decision) -> DerSample:
     entry: DerSample = {
         "power_kw": _rounded(unit.power_kw),
         "setpoint_kw": _rounded(unit.setpoint_kw),
     }
-    if unit.spec.storage:
+    if unit.spec.reactive:
+        entry["reactive_kvar"] = _rounded(unit.reactive_kvar)
+        entry["setpoint_kvar"] = None if unit.is_locked else _kw(decision.reactive_kvar[unit.name])
+    if unit.spec.storage or unit.spec.buffer:
         entry["soc_pct"] = _rounded(unit.soc_pct, 2)
     if unit.is_weather_driven:
         entry["available_kw"] = _rounded(None if unit.fault else unit.sure[1])

@@ -6,7 +6,7 @@ activation it gives no further way, since a baseline that retreats would only fe
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from gateway.control.sharing import NOTHING_KW, Merit, Powers
 from gateway.control.shedding import Shedding
@@ -17,6 +17,11 @@ from gateway.control.unit import Range, Unit
 class Baselines:
     def __init__(self, units: Sequence[Unit], merit: Merit) -> None:
         self.kw: Powers = {}
+        self.unshifted_kw = self.kw
+        """Before energy management's shift: what an order for a baseline is held against."""
+        self.site_kw: float | None = None
+        self.own: Collection[str | None] = ()
+        """The DERs with an order of their own, which the site's order leaves alone."""
         self._units, self._merit = units, merit
         self._short_kw: dict[tuple[int, int], float] = {}
         self._shedding = Shedding(units, merit)
@@ -30,9 +35,12 @@ class Baselines:
         self, ranked: Sequence[Speed], shift_kw: float, activation_kw: float, connection: Range
     ) -> None:
         self.kw = bases = {unit: unit.wish_kw for unit in self._units}
+        if self.site_kw is not None:
+            self._meet(self.site_kw)
         if any(bases.values()):
             self._give_way(ranked, activation_kw, connection)
             self._shedding.linger(bases)
+        self.unshifted_kw = dict(bases) if shift_kw else bases
         if shift_kw:
             side = shift_kw > 0
             self._merit.share(shift_kw, bases, lambda u: u.sure[side] if u.is_battery else bases[u])
@@ -41,6 +49,19 @@ class Baselines:
                 left_kw = self._towards_zero(-sign * over_kw)
                 if sign * left_kw < 0:
                     self._move(left_kw)
+
+    def _meet(self, site_kw: float) -> None:
+        """A second round lets the continuous DERs trim what the steps overshot."""
+        for takes_steps in (True, False):
+            change_kw = site_kw - sum(self.kw.values())
+            edges = {
+                unit: unit.sure[change_kw > 0]
+                if unit.following.is_capped
+                else unit.stated[change_kw > 0]
+                for unit in self.kw
+                if unit.name not in self.own and (takes_steps or not unit.gaps_kw)
+            }
+            self._merit.share(change_kw, self.kw, (self.kw | edges).__getitem__)
 
     def _give_way(self, ranked: Sequence[Speed], activation_kw: float, connection: Range) -> None:
         bases, held_kw = self.kw, {UP: 0.0, DOWN: 0.0}

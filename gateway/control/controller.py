@@ -19,6 +19,7 @@ from gateway.control.orders import Orders, Test
 from gateway.control.products import PRODUCTS
 from gateway.control.products.product import Product
 from gateway.control.products.reservoir import ReservoirProduct
+from gateway.control.reactive import reactive_setpoints
 from gateway.control.sharing import Merit
 from gateway.control.spec import SiteSpec
 from gateway.control.speeds import Speed, maintained_kw, speeds
@@ -36,6 +37,8 @@ class Decision(NamedTuple):
     shortfall_kw: float
     activations_kw: dict[str, float]
     setpoints_kw: dict[str, float]
+    """A DER that is locked out has none."""
+    reactive_kvar: dict[str, float]
 
 
 class Controller:
@@ -47,6 +50,7 @@ class Controller:
         """Each that has been ordered since the start, in the order of precedence."""
         self.orders = Orders()
         self._spec = spec
+        self._inverters = [unit for unit in self.units if unit.spec.reactive]
         self._merit = Merit(self.units)
         self.baselines = Baselines(self.units, self._merit)
         self._dispatch = Dispatch(self.units, self._merit)
@@ -86,9 +90,20 @@ class Controller:
             _cut(activations, shortfall_kw)
         range_kw = self.connection.range_kw
         self._dispatch.run(now, self.baselines.kw, self._speeds, activations, setpoint_kw, range_kw)
-        setpoints = {unit.name: unit.setpoint_kw or 0.0 for unit in self.units}
+        setpoints = {
+            unit.name: unit.setpoint_kw or 0.0 for unit in self.units if not unit.is_locked
+        }
+        reactive = {}
+        if self._inverters:
+            reactive = reactive_setpoints(self._inverters, orders.reactive, setpoint_kw)
         return Decision(
-            frequency, self._baseline_kw, setpoint_kw, shortfall_kw, activations, setpoints
+            frequency,
+            self._baseline_kw,
+            setpoint_kw,
+            shortfall_kw,
+            activations,
+            setpoints,
+            reactive,
         )
 
     def maintained_kw(self, planned: bool = False) -> dict[str, float]:
@@ -105,8 +120,12 @@ class Controller:
         before, self.orders = self.orders, orders
         if orders == before:
             return False
-        if orders.sold_kw != before.sold_kw:
+        if (orders.sold_kw, orders.baselines_kw) != (before.sold_kw, before.baselines_kw):
             self.baselines.start_afresh()
+        self.baselines.site_kw = orders.baselines_kw.get(None)
+        self.baselines.own = orders.baselines_kw.keys()
+        for unit in self.units:
+            unit.order(orders)
         known = self.products
         afresh = orders.test != before.test
         if afresh:

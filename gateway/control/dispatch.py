@@ -41,20 +41,11 @@ class Dispatch:
         if self._weather_driven:
             open_kw = max(0.0, connection[1] - target_kw) / self._weather_driven
         first = self._units[0]
-        if len(bases) == 1 and not first.gaps_kw and not first.fault:
+        if len(bases) == 1 and not (first.gaps_kw or first.fault or first.is_locked):
             first.command(now, target_kw, open_kw)
             return
         at = self._allocate(bases, ranked, activations_kw)
-        followers = []
-        for unit in self._units:
-            if unit.fault:
-                unit.hold(now, unit.spec.release_kw)
-            elif unit.is_doubted_at(at[unit]):
-                unit.command(now, at[unit], open_kw)
-            else:
-                followers.append(unit)
-                continue
-            at[unit] = unit.power_kw or 0.0
+        followers = self._settle_doubted(now, at, open_kw)
         smooth = {unit for unit in followers if not unit.gaps_kw}
         self._make_up(target_kw, at, smooth)
         if len(followers) < len(at):
@@ -76,6 +67,22 @@ class Dispatch:
         self._make_up(target_kw, at, fast)
         for unit in fast:
             unit.command(now, at[unit], open_kw)
+
+    def _settle_doubted(self, now: float, at: Powers, open_kw: float) -> list[Unit]:
+        """Counts each of them at its measured power. Returns the others."""
+        followers = []
+        for unit in self._units:
+            if unit.is_locked:
+                pass
+            elif unit.fault:
+                unit.hold(now, unit.spec.release_kw)
+            elif unit.is_doubted_at(at[unit]):
+                unit.command(now, at[unit], open_kw)
+            else:
+                followers.append(unit)
+                continue
+            at[unit] = unit.power_kw or 0.0
+        return followers
 
     def _allocate(
         self, bases: Powers, ranked: Sequence[Speed], activations_kw: Mapping[str, float]

@@ -29,7 +29,7 @@ def manage(
             base_kw = bases.get(unit, unit.wish_kw)
             lack_kw[1] -= unit.sure[1] - base_kw
             lack_kw[-1] -= base_kw - unit.sure[0]
-        elif not (unit.fault or unit.following.is_stuck) and unit.soc_pct is not None:
+        elif unit.is_at_hand and not unit.following.is_stuck and unit.soc_pct is not None:
             usable_kwh += storage.usable_kwh
             stored_kwh += storage.capacity_kwh * (unit.soc_pct - storage.min_soc_pct) / 100
     left_kwh = {1: stored_kwh, -1: usable_kwh - stored_kwh}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,10 +15,27 @@ class Test:
     frequency_hz: float = field(compare=False)
 
 
+class Reactive(NamedTuple):
+    """One of the two. Positive injects reactive power."""
+
+    kvar: float | None
+    power_factor: float | None
+
+
 @dataclass(frozen=True, slots=True)
 class Orders:
+    """In a mapping by DER, the key None stands for the whole site."""
+
     sold_kw: Mapping[str, float] = field(default_factory=dict)
     """Capacity by product name."""
     activation_kw: Mapping[str, float] = field(default_factory=dict)
     """The change from the baseline that is asked of `afrr` and of `mfrr`."""
     test: Test | None = None
+    baselines_kw: Mapping[str | None, float] = field(default_factory=dict)
+    reactive: Mapping[str | None, Reactive] = field(default_factory=dict)
+    fixed_kw: Mapping[str, float] = field(default_factory=dict)
+    """DERs that run at just this power, and take no part in anything else."""
+    locked: frozenset[str] = frozenset()
+    """DERs that get no setpoint at all."""
+    due_at: Mapping[str, float] = field(default_factory=dict)
+    """When each DER's energy level is next due, on the controller's clock."""

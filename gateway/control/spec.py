@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, time, tzinfo
 from itertools import pairwise
 from typing import Literal
 
@@ -34,6 +35,60 @@ class Runtime:
 
 
 @dataclass(frozen=True, slots=True)
+class Due:
+    """A level that the store must have at this time of each day."""
+
+    soc_pct: float
+    at: time
+    net_kw: float
+    """What full power adds to the store, after every loss."""
+
+
+@dataclass(frozen=True, slots=True)
+class Startup:
+    profile_kw: tuple[float, ...]
+    step_s: float
+    earliest: time
+    latest: time
+
+    @property
+    def duration_s(self) -> float:
+        return self.step_s * len(self.profile_kw)
+
+
+@dataclass(frozen=True, slots=True)
+class PriceRule:
+    """A producer runs on high prices, and a consumer on low ones."""
+
+    start_per_kwh: float
+    stop_per_kwh: float
+    run_kw: float
+
+    def runs(self, price_per_kwh: float, is_running: bool) -> bool:
+        limit = self.stop_per_kwh if is_running else self.start_per_kwh
+        return price_per_kwh >= limit if self.run_kw > 0 else price_per_kwh <= limit
+
+
+@dataclass(frozen=True, slots=True)
+class ReactiveLimits:
+    max_kva: float
+    min_kvar: float
+    max_kvar: float
+    min_power_factor: float = 0.0
+
+    @property
+    def best_kw(self) -> float:
+        """The active power at which the reactive range is widest."""
+        return self.max_kva * self.min_power_factor
+
+    def range_kvar(self, power_kw: float) -> tuple[float, float]:
+        most_kvar = math.sqrt(max(0.0, self.max_kva**2 - power_kw**2))
+        if self.min_power_factor:
+            most_kvar = min(most_kvar, abs(power_kw) * math.sqrt(self.min_power_factor**-2 - 1))
+        return max(self.min_kvar, -most_kvar), min(self.max_kvar, most_kvar)
+
+
+@dataclass(frozen=True, slots=True)
 class DerSpec:
     """Where `min_kw` to `max_kw` leaves out 0, that is the range while the DER runs."""
 
@@ -57,6 +112,13 @@ class DerSpec:
     down_cost_per_kwh: float = 0.0
     release_kw: float = 0.0
     reports_available: bool = False
+    buffer: Storage | None = None
+    """A consumer's store, such as a car or a cold room. It gives nothing back to the grid."""
+    due: Due | None = None
+    startup: Startup | None = None
+    price: PriceRule | None = None
+    reactive: ReactiveLimits | None = None
+    stop_on_lost_link_s: float | None = None
 
     @property
     def rated_kw(self) -> float:
@@ -109,3 +171,4 @@ class SiteSpec:
     rules: Mapping[str, Rules] = field(default_factory=dict)
     """Settings by product. One that is left out has its defaults."""
     connection: ConnectionSpec = ConnectionSpec()
+    zone: tzinfo = UTC

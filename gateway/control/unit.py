@@ -9,6 +9,8 @@ Three ranges, each within the one before:
 import math
 
 from gateway.control.following import Following
+from gateway.control.orders import Orders
+from gateway.control.process import Process
 from gateway.control.products.product import clamp
 from gateway.control.runtime import RunTimer
 from gateway.control.spec import CONSUMER_KINDS, WEATHER_KINDS, DerSpec
@@ -28,6 +30,11 @@ class Unit:
         self.power_kw: float | None = None
         self.soc_pct: float | None = None
         self.available_kw: float | None = None
+        self.reactive_kvar: float | None = None
+        self.is_locked = False
+        self.ordered_kw = spec.baseline_kw
+        self.is_fixed = False
+        self.process = Process(spec) if spec.buffer or spec.due else None
         self.stated: Range = (0.0, 0.0)
         self.free = self.sure = self.stated
         self.wish_kw = 0.0
@@ -42,21 +49,43 @@ class Unit:
         self._range, self._stale_after_s = spec.range_kw, spec.stale_after_s
         self._charge = ChargeLimits(spec, spec.storage) if spec.storage else None
         self._reading: Reading | None = None
+        self._limits = self._range
+        self._must_narrow = bool(self.timer or self.process)
+        self._is_reordered = False
         self.commanded_at = 0.0
         self._accepted: Range = (-math.inf, math.inf)
+
+    @property
+    def is_at_hand(self) -> bool:
+        return not (self.fault or self.is_locked or self.is_fixed)
+
+    def order(self, orders: Orders) -> None:
+        name, spec = self.name, self.spec
+        self.is_locked, self.is_fixed = name in orders.locked, name in orders.fixed_kw
+        self.ordered_kw = orders.fixed_kw.get(name, orders.baselines_kw.get(name, spec.baseline_kw))
+        for below_kw, above_kw in () if spec.startup else self.gaps_kw:
+            if below_kw < self.ordered_kw < above_kw:
+                self.ordered_kw = min(below_kw, above_kw, key=lambda kw: abs(kw - self.ordered_kw))
+        if self.process:
+            self.process.due_at = orders.due_at.get(name, math.inf)
+        if self.is_locked:
+            self.setpoint_kw = None
+        self._is_reordered = True
 
     def observe(self, now: float, reading: Reading | None) -> bool:
         """Returns whether its ranges or its baseline changed."""
         if reading is None or now - reading.at_s > self._stale_after_s:
-            self.power_kw = self.soc_pct = self.available_kw = self._reading = None
+            self.power_kw = self.soc_pct = self.available_kw = self.reactive_kvar = None
+            self._reading = None
             self.fault = "der_offline", "gives no readings"
         elif reading is not self._reading:
             self._reading = reading
             self.fault = self._take(now, reading)
-        elif not self.timer:
+        elif not (self._must_narrow or self._is_reordered):
             return False
+        self._is_reordered = False
         before = self.stated, self.free, self.sure, self.wish_kw
-        if self.fault:
+        if self.fault or self.is_locked:
             self._set_aside()
         else:
             self._narrow(now)
@@ -64,11 +93,12 @@ class Unit:
 
     def _take(self, now: float, reading: Reading) -> tuple[str, str] | None:
         self.power_kw = power_kw = reading.power_kw
+        self.reactive_kvar = reading.reactive_kvar
         soc_pct = reading.soc_pct
         self.soc_pct = soc_pct if soc_pct is not None and 0 <= soc_pct <= 100 else None
         if power_kw is None:
             return "der_value_missing", "does not report its power"
-        if self._charge and self.soc_pct is None:
+        if self.soc_pct is None and (self._charge or self.process):
             return "der_value_missing", "reports no state of charge between 0 and 100 %"
         if not reading.takes_setpoints:
             return "der_write_failed", "does not take setpoints"
@@ -92,7 +122,7 @@ class Unit:
 
     def _set_aside(self) -> None:
         power_kw = self.power_kw or 0.0
-        is_driven = self.spec.kind in ("battery", "generator")
+        is_driven = self.spec.kind in ("battery", "generator") and not self.is_locked
         self.wish_kw = 0.0 if is_driven else power_kw
         self.stated = self.free = self.wish_kw, self.wish_kw
         self.sure = power_kw, power_kw
@@ -106,12 +136,21 @@ class Unit:
             high_kw = discharge_kw if discharge_kw < high_kw else high_kw
         if self.available_kw is not None:
             high_kw = self.available_kw
-        self.stated = self.free = self.sure = low_kw, high_kw
-        self.wish_kw = clamp(self.spec.baseline_kw, low_kw, high_kw)
-        if self.timer:
-            self.free = self.timer.range_kw(now)
+        process, soc_pct = self.process, self.soc_pct
+        if process and soc_pct is not None and (kw := process.forced_kw(now, soc_pct)) is not None:
+            low_kw = high_kw = clamp(kw, low_kw, high_kw)
+        self.stated = self.free = self.sure = self._limits = low_kw, high_kw
+        self.wish_kw = clamp(self.ordered_kw, low_kw, high_kw)
+        if self.timer and not self.spec.startup:
+            least_kw, most_kw = self.timer.range_kw(now)
+            self.free = clamp(least_kw, low_kw, high_kw), clamp(most_kw, low_kw, high_kw)
+            self._limits = self.free
             if not 0 < self.timer.free_at - now <= BRIEF_S:
                 self.sure = self.free
+        if self.is_fixed:
+            self.wish_kw = clamp(self.wish_kw, *self.free)
+            self.stated = self.free = self.sure = self.wish_kw, self.wish_kw
+            return
         following = self.following
         if following.is_capped:
             scale_kw = self._scale_kw()
@@ -146,21 +185,21 @@ class Unit:
         more: it could never show more than it was last seen to have.
         """
         spec = self.spec
-        low_kw, high_kw = self.free
+        low_kw, high_kw = self._limits
         wanted_kw = power_kw
         if self.is_weather_driven:
             high_kw = spec.max_kw
             if power_kw >= self.wish_kw - 1e-9:
-                wanted_kw = max(power_kw, min(spec.baseline_kw, power_kw + open_kw))
+                wanted_kw = max(power_kw, min(self.ordered_kw, power_kw + open_kw))
         elif power_kw == self.wish_kw and self.following.is_capped:
-            wanted_kw = spec.baseline_kw
+            wanted_kw = self.ordered_kw
         if self.setpoint_kw is not None and (spec.ramp_kw_per_s or spec.write_interval_s):
             wanted_kw = self._paced(now, self.setpoint_kw, wanted_kw)
         elif spec.ramp_kw_per_s and self.power_kw is not None and not self.gaps_kw:
             wanted_kw = self.power_kw
         self.hold(now, clamp(wanted_kw, low_kw, high_kw))
         assert self.setpoint_kw is not None
-        expected_kw = min(self.setpoint_kw, self.stated[1])
+        expected_kw = min(self.setpoint_kw, self._limits[1])
         is_guessed = self.is_weather_driven and not spec.reports_available
         self.following.expect(now, self.setpoint_kw if is_guessed else expected_kw)
         return expected_kw
@@ -193,7 +232,10 @@ class Unit:
 
     def alarms(self) -> list[Alarm]:
         found = [self.fault] if self.fault else []
-        if not self.fault and self.following.is_capped:
+        if self.is_locked:
+            found.append(("locked_out", "is locked out locally; `dergate unlock` ends that"))
+        is_ours = not found
+        if is_ours and self.following.is_capped:
             low_kw, high_kw = self.sure
             text = (
                 f"has not followed its setpoint, and counts for {low_kw:z.1f} to {high_kw:z.1f} kW"
@@ -201,10 +243,10 @@ class Unit:
             if self.is_weather_driven and self.following.high_cap < math.inf:
                 text = f"gives less than the {self.available_kw:.1f} kW that it says are available"
             found.append(("der_not_following", text))
-        if not self.fault and self._charge:
-            if self.stated[1] < self._range[1]:
+        if is_ours and self._charge and not (self.process and self.process.need):
+            if self._limits[1] < self._range[1]:
                 found.append(("soc_low", "is at its lower charge limit, and discharge is cut"))
-            elif self.stated[0] > self._range[0]:
+            elif self._limits[0] > self._range[0]:
                 found.append(("soc_high", "is at its upper charge limit, and charging is cut"))
         return [
             Alarm(code=code, subject=self.name, message=f"{self.name} {t}") for code, t in found

@@ -1,57 +1,110 @@
 """The control cycle: read, decide, write. A frequency reading runs it at once; so does a timer."""
 
 import asyncio
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+from gateway.config import lockout
 from gateway.config.site import Site
 from gateway.control import account
+from gateway.control.book.book import OrderBook, Tell
+from gateway.control.book.fulfilment import order_alarms
+from gateway.control.book.order import Order
 from gateway.control.controller import Controller
+from gateway.control.flexibility import der_states
+from gateway.control.orders import Orders
 from gateway.daemon.clock import is_synchronised
 from gateway.daemon.test_mode import TestMode
 from gateway.drivers.devices import Devices
 from gateway.flexframe.records import Alarm, Sample, rfc3339
+from gateway.flexframe.state import DerState
+
+
+class Resumed(NamedTuple):
+    orders: list[dict[str, Any]]
+    last_sample_s: float
 
 
 class Cycle:
-    def __init__(self, site: Site, tell: Callable[[str, str], None]) -> None:
-        self.test_mode = TestMode(site.settings.frequency.test_abort_hz, tell)
+    def __init__(
+        self, site: Site, resumed: Resumed, tell: Callable[[str, str], None], tell_of_order: Tell
+    ) -> None:
+        settings, spec = site.settings, site.spec()
+        self.test_mode = TestMode(settings.frequency.test_abort_hz, tell)
         self.devices = Devices(site, self._on_reading)
+        self.book = OrderBook(
+            spec, site.standing_orders().sold_kw, resumed.last_sample_s, tell_of_order
+        )
+        self.book.lock(lockout.locked(settings.site.state_dir, settings.ders))
         self._loop = asyncio.get_running_loop()
-        self._sources = frozenset(site.settings.frequency.sources)
-        self._controller = Controller(site.spec())
-        self._orders = site.standing_orders()
+        self._sources = frozenset(settings.frequency.sources)
+        self._controller = Controller(spec)
         self._heard: set[str] = set()
         self._now = self._loop.time()
-        self.decision = self._controller.step(self._now, {}, self._orders)
+        self._resumed = resumed.orders
 
-    def step(self) -> None:
-        self._now = self._loop.time()
-        readings, testing = self.devices.readings, self.test_mode.orders
-        self.decision = self._controller.step(self._now, readings, testing or self._orders)
-        if testing:
-            self.test_mode.watch(self._now, self.decision.frequency)
-            if not self.test_mode.orders:
-                self.decision = self._controller.step(self._now, readings, self._orders)
-        self.devices.set(self.decision.setpoints_kw)
+    def start(self) -> None:
+        orders = []
+        for values in self._resumed:
+            with contextlib.suppress(TypeError, KeyError):
+                orders.append(Order.from_dict(values))
+        self.take(orders)
 
-    def step_unless_within(self, age_s: float) -> None:
-        if self._loop.time() - self._now >= age_s:
+    def take(self, orders: Iterable[Order]) -> None:
+        now, wall_s = self._loop.time(), time.time()
+        for order in orders:
+            self.book.put(order, now, wall_s)
+        self.book.tick(now, wall_s, is_synchronised())
+        self.step()
+
+    def tick(self, least_s: float) -> None:
+        """Steps if the orders have changed, or if no reading has made it step for that long."""
+        now = self._loop.time()
+        is_synced = bool(self.book.clock.behind_s) and is_synchronised()
+        if self.book.tick(now, time.time(), is_synced) or now - self._now >= least_s:
             self.step()
 
+    def step(self) -> None:
+        self._now, readings = self._loop.time(), self.devices.readings
+        self.decision = decision = self._controller.step(self._now, readings, self._orders())
+        if self.test_mode.orders:
+            self.test_mode.watch(self._now, decision.frequency)
+            if not self.test_mode.orders:
+                self.decision = decision = self._controller.step(
+                    self._now, readings, self._orders()
+                )
+        self.devices.set(decision.setpoints_kw, decision.reactive_kvar)
+
+    def _orders(self) -> Orders:
+        if test := self.test_mode.orders:
+            sold_kw, called_kw = test.sold_kw, test.activation_kw
+            return replace(
+                self.book.orders, test=test.test, sold_kw=sold_kw, activation_kw=called_kw
+            )
+        return self.book.orders
+
     def sample(self) -> Sample:
-        now = rfc3339(time.time())
-        return account.sample(self._controller, self.decision, now, is_synchronised())
+        is_synced = is_synchronised() and not self.book.clock.behind_s
+        return account.sample(self._controller, self.decision, rfc3339(time.time()), is_synced)
+
+    def states(self) -> dict[str, DerState]:
+        return der_states(self._controller, self.book.resolution, self._now)
 
     def alarms(self) -> list[Alarm]:
         """Control's alarms, each with what the wire knows of its cause."""
-        found = account.alarms(self._controller, self.decision, self._now)
-        return [
+        found = [
             alarm.model_copy(update={"message": f"{alarm.message} ({problem})"})
             if alarm.subject and (problem := self.devices.problem(alarm.subject))
             else alarm
-            for alarm in found
+            for alarm in account.alarms(self._controller, self.decision, self._now)
         ]
+        for name, cause in self.devices.unreleased.items():
+            message = f"{name} could not be released, and may hold its setpoint ({cause})"
+            found.append(Alarm(code="release_failed", subject=name, message=message))
+        return [*found, *order_alarms(self.book, self._controller, self.decision, self._now)]
 
     def _on_reading(self, name: str) -> None:
         if name in self._sources or name not in self._heard:

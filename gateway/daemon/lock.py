@@ -23,6 +23,15 @@ def check_usable(state_dir: Path) -> None:
                 raise StateDirError(f"cannot use {state_dir} as a folder: {path.name} is a file")
 
 
+def is_claimed(state_dir: Path) -> bool:
+    """Read from the kernel's list, since trying the lock could turn a starting daemon away."""
+    try:
+        inode, locks = state_dir.stat().st_ino, Path("/proc/locks").read_text()
+    except OSError:
+        return False
+    return any("FLOCK" in line and f":{inode} " in line for line in locks.splitlines())
+
+
 @contextlib.contextmanager
 def claim(state_dir: Path) -> Iterator[None]:
     """Locks the folder itself: that needs no free disk, and ends with the process."""

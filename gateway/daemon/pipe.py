@@ -2,11 +2,14 @@
 
 | From | Type | Meaning |
 |---|---|---|
-| control | `hello` | The first line: the run's id and the service's settings |
+| control | `hello` | The first line: the run's id, the site, and control's orders and state |
 | control | `sample`, `event` | A numbered record to store |
+| control | `state` | Each second and after each order: every DER's state |
+| control | `ended` | An order has ended |
 | control | `reply` | The answer to the `request` of that id |
 | control | `stop` | Store what is pending, and end |
-| service | `report` | Each second: the last number stored, and the service's alarms |
+| service | `report` | Each second: the last number stored, alarms, and the uplink's state |
+| service | `orders` | New orders, and known ones with an earlier end |
 | service | `request` | A question from the local socket |
 """
 
@@ -16,7 +19,7 @@ import socket
 from collections.abc import AsyncIterator
 from typing import Any, Self
 
-MAX_LINE_BYTES = 4 * 1024 * 1024
+MAX_LINE_BYTES = 16 * 1024 * 1024
 CONGESTED_BYTES = 64 * 1024
 
 Message = dict[str, Any]

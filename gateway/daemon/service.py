@@ -4,8 +4,9 @@ Its standard input is the pipe to the control process.
 """
 
 import asyncio
+import base64
 import itertools
-import json
+import pickle
 import signal
 import socket
 import sys
@@ -13,12 +14,11 @@ from collections.abc import AsyncIterator
 
 import structlog
 
-from gateway.config.mqtt import MqttSettings
-from gateway.config.section import Section
-from gateway.config.site_file import SiteSettings
-from gateway.config.store import StoreSettings
+from gateway.config.site import Site
+from gateway.control.book.order import Order
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.pipe import Message, Pipe, line
+from gateway.desk.desk import Desk
 from gateway.store.recorder import Recorder
 from gateway.uplink.local_server import LocalServer
 from gateway.uplink.mqtt import MqttUplink
@@ -26,16 +26,14 @@ from gateway.uplink.mqtt import MqttUplink
 ANSWER_S = 1.5
 
 
-class _Settings(Section):
-    site: SiteSettings
-    store: StoreSettings
-    mqtt: MqttSettings | None
-
-
 class _Service:
-    def __init__(self, pipe: Pipe, run: str, settings: _Settings) -> None:
+    def __init__(self, pipe: Pipe, hello: Message) -> None:
+        self._site: Site = pickle.loads(base64.b64decode(hello["site"]))
+        settings = self._site.settings
         site, mqtt = settings.site, settings.mqtt
-        self._pipe, self._run = pipe, run
+        self._pipe, self._hello, self._run = pipe, hello, hello["run"]
+        self._desk = Desk(self._site, self._hand_over)
+        self._take_state(hello["state"])
         self._recorder = Recorder(site.state_dir, settings.store, outbox=mqtt is not None)
         self._uplink = MqttUplink(site.id, mqtt, self._recorder) if mqtt else None
         self._local = LocalServer(site.state_dir, self._answer)
@@ -45,6 +43,8 @@ class _Service:
 
     async def run(self, messages: AsyncIterator[Message]) -> None:
         await self._recorder.open()
+        ended = [(each["key"], each["number"]) for each in self._hello["ended"]]
+        await self._desk.open(map(Order.from_dict, self._hello["orders"]), ended)
         async with asyncio.TaskGroup() as group:
             jobs = [self._recorder.run(), self._local.run(), self._report()]
             jobs += [self._uplink.run()] if self._uplink else []
@@ -55,6 +55,7 @@ class _Service:
             for task in tasks:
                 task.cancel()
             await self._recorder.close()
+            await self._desk.close()
 
     async def _follow(self, messages: AsyncIterator[Message]) -> None:
         async for message in messages:
@@ -65,47 +66,83 @@ class _Service:
                 waiting = self._replies.get(message["id"])
                 if waiting and not waiting.done():
                     waiting.set_result(message["reply"])
-                continue
-            seq = self._recorder.add(self._run, message["number"], kind, message["record"])
-            if kind == "sample":
-                self._seq = seq
-                if self._uplink:
-                    self._uplink.publish_live({**message["record"], "seq": seq})
+            elif kind == "state":
+                self._take_state(message)
+            elif kind == "ended":
+                self._desk.note_ended(message["key"], message["number"])
+            else:
+                self._record(message)
+
+    def _record(self, message: Message) -> None:
+        seq = self._recorder.add(self._run, message["number"], message["type"], message["record"])
+        if message["type"] == "sample":
+            self._seq = seq
+            if self._uplink:
+                self._uplink.publish_live({**message["record"], "seq": seq})
+
+    def _take_state(self, message: Message) -> None:
+        self._desk.states, self._desk.clock_is_wrong = message["ders"], message["clock_is_wrong"]
+
+    def _hand_over(self, orders: list[Order]) -> None:
+        if orders:
+            self._pipe.send(line({"type": "orders", "orders": [each.as_dict() for each in orders]}))
 
     async def _report(self) -> None:
         while True:
-            alarms = self._recorder.alarms + self._local.alarms
+            alarms = self._recorder.alarms + self._local.alarms + self._desk.alarms
             alarms += self._uplink.alarms if self._uplink else []
             listed = [alarm.model_dump() for alarm in alarms]
             if not self._pipe.congested:
-                stored = self._recorder.stored
-                self._pipe.send(line({"type": "report", "stored": stored, "alarms": listed}))
+                linked = not self._uplink or self._uplink.status()["connected"]
+                report = {"stored": self._recorder.stored, "alarms": listed, "linked": linked}
+                self._pipe.send(line({"type": "report", **report}))
             await asyncio.sleep(1)
 
     async def _answer(self, request: Message) -> Message:
+        asked, ders = request.get("ask"), request.get("ders")
+        if asked == "set":
+            return await self._set(request)
+        if asked in ("lockout", "unlock"):
+            if not isinstance(ders, list) or not self._desk.states.keys() >= {*map(str, ders)}:
+                return {"error": "the running daemon does not have that DER"}
+            await self._desk.end_local(ders)
+        reply = await self._ask_control(request)
+        if asked == "status" and "error" not in reply:
+            mqtt = self._uplink.status() if self._uplink else None
+            reply |= {"seq": self._seq, "store": self._recorder.status(), "mqtt": mqtt}
+        return reply
+
+    async def _set(self, request: Message) -> Message:
+        seconds = request.get("seconds")
+        if (
+            not isinstance(seconds, int | float)
+            or not 0 < seconds <= 86400
+            or not request.get("der")
+        ):
+            return {"error": "it needs a DER, and up to 86400 seconds"}
+        fields = {"type": "setpoint", "der": request["der"], "power_kw": request.get("power_kw")}
+        ack = await self._desk.lease(fields, seconds, "the terminal", "local")
+        return {"error": ack.reason} if ack.reason else await self._ask_control({"ask": "status"})
+
+    async def _ask_control(self, request: Message) -> Message:
         number = next(self._ids)
         self._replies[number] = asyncio.get_running_loop().create_future()
         try:
             if not self._pipe.congested:
                 self._pipe.send(line({"type": "request", "id": number, "request": request}))
             async with asyncio.timeout(ANSWER_S):
-                reply = await self._replies[number]
+                return await self._replies[number]
         except TimeoutError:
             return {"error": "the control process does not answer"}
         finally:
             del self._replies[number]
-        if request.get("ask") == "status":
-            mqtt = self._uplink.status() if self._uplink else None
-            reply |= {"seq": self._seq, "store": self._recorder.status(), "mqtt": mqtt}
-        return reply
 
 
 async def _serve() -> None:
     pipe = await Pipe.over(socket.socket(fileno=sys.stdin.fileno()))
     messages = pipe.messages()
     if hello := await anext(messages, None):
-        settings = _Settings.model_validate_json(json.dumps(hello["settings"]))
-        await _Service(pipe, hello["run"], settings).run(messages)
+        await _Service(pipe, hello).run(messages)
 
 
 def main() -> int:

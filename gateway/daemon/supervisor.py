@@ -1,15 +1,18 @@
 """Keeps the service process alive and fed, without ever waiting for it."""
 
 import asyncio
+import base64
 import contextlib
+import pickle
 import socket
 import subprocess
 import sys
 import uuid
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from gateway.config.site_file import SiteFile
+from gateway.config.site import Site
 from gateway.daemon.backlog import Backlog
 from gateway.daemon.pipe import Message, Pipe, line
 from gateway.flexframe.records import Alarm
@@ -17,26 +20,39 @@ from gateway.flexframe.records import Alarm
 SILENT_S = 20.0
 """The service reports each second. One that is silent for this long is hung, and is replaced."""
 STOP_S = 3.0
+MAX_UNTOLD = 5000
 RESTART_FLOOR_S, RESTART_CAP_S = 0.2, 10.0
 
 
 class Supervisor:
-    def __init__(self, settings: SiteFile, answer: Callable[[Message], Message]) -> None:
+    def __init__(
+        self,
+        site: Site,
+        answer: Callable[[Message], Message],
+        take: Callable[[Message], None],
+        greeting: Callable[[], Message],
+    ) -> None:
         self.alarms: list[Alarm] = []
-        self._answer = answer
-        self._hello = line(
-            {
-                "type": "hello",
-                "run": uuid.uuid4().hex,
-                "settings": settings.model_dump(mode="json", include={"site", "store", "mqtt"}),
-            }
-        )
+        self._answer, self._take, self._greeting = answer, take, greeting
+        # The files may have been edited since: the service must see the site that control runs.
+        packed = base64.b64encode(pickle.dumps(site)).decode()
+        self._hello = {"type": "hello", "run": uuid.uuid4().hex, "site": packed}
+        self._untold: deque[Message] = deque(maxlen=MAX_UNTOLD)
         self._backlog = Backlog()
         self._pipe: Pipe | None = None
         self._stopping = False
 
     def record(self, kind: Literal["sample", "event"], record: Mapping[str, object]) -> None:
         self._backlog.add(kind, record)
+        self._feed()
+
+    def tell(self, message: Message) -> None:
+        """For what is soon said again."""
+        if self._pipe and not self._pipe.congested:
+            self._pipe.send(line(message))
+
+    def tell_surely(self, message: Message) -> None:
+        self._untold.append(message)
         self._feed()
 
     async def run(self) -> None:
@@ -79,7 +95,8 @@ class Supervisor:
                 )
             try:
                 self._pipe = pipe
-                pipe.send(self._hello)
+                pipe.send(line(self._hello | self._greeting() | {"ended": [*self._untold]}))
+                self._untold.clear()
                 self._backlog.rewind()
                 self._feed()
                 await self._listen(pipe)
@@ -101,10 +118,14 @@ class Supervisor:
                     self._backlog.confirm(message["stored"])
                     self.alarms = [Alarm(**alarm) for alarm in message["alarms"]]
                     self._feed()
+                if message["type"] != "request":
+                    self._take(message)
                 else:
                     reply = self._answer(message["request"])
                     pipe.send(line({"type": "reply", "id": message["id"], "reply": reply}))
 
     def _feed(self) -> None:
+        while self._pipe and not self._pipe.congested and self._untold:
+            self._pipe.send(line(self._untold.popleft()))
         while self._pipe and not self._pipe.congested and (data := self._backlog.next_unsent()):
             self._pipe.send(data)

@@ -12,6 +12,7 @@ from gateway.drivers.writer import Writer
 from gateway.flexframe.reading import Reading
 
 RELEASE_S = 3.0
+RELEASE_RETRY_S = 1.0
 
 
 class Devices:
@@ -28,10 +29,21 @@ class Devices:
             self._pollers[name] = poller = Poller(device, profile, link, partial(self._take, name))
             if der := site.settings.ders.get(name):
                 self._writers[name] = Writer(der, profile, link, poller)
+        self._wanted: frozenset[str] = frozenset()
+        self._held = set[str]()
+        self._changed = {name: asyncio.Event() for name in self._writers}
 
-    def set(self, setpoints_kw: Mapping[str, float]) -> None:
+    def set(self, setpoints_kw: Mapping[str, float], reactive_kvar: Mapping[str, float]) -> None:
+        """A DER that has no setpoint is let go, and is not written to again until it has one."""
         for name, power_kw in setpoints_kw.items():
-            self._writers[name].set(power_kw)
+            self._writers[name].set(power_kw, reactive_kvar.get(name))
+        if setpoints_kw.keys() != self._wanted:
+            self._wanted = frozenset(setpoints_kw)
+            for changed in self._changed.values():
+                changed.set()
+
+    def is_released(self, name: str) -> bool:
+        return name not in self._held
 
     def problem(self, name: str) -> str | None:
         """What the wire knows of why this device is in trouble."""
@@ -45,16 +57,33 @@ class Devices:
             links = [link_group.create_task(link.run()) for link in self._links.values()]
             try:
                 async with asyncio.TaskGroup() as group:
-                    workers: list[Poller | Writer] = [*self._pollers.values()]
-                    workers += self._writers.values()
-                    tasks = [group.create_task(worker.run()) for worker in workers]
+                    tasks = [group.create_task(each.run()) for each in self._pollers.values()]
+                    tasks += [group.create_task(self._drive(name)) for name in self._writers]
                     yield
                     for task in tasks:
                         task.cancel()
             finally:
-                await asyncio.gather(*map(self._release, self._writers))
+                await asyncio.gather(*map(self._release, list(self._held)))
                 for task in links:
                     task.cancel()
+
+    async def _drive(self, name: str) -> None:
+        while True:
+            await self._until(name, wanted=True)
+            self._held.add(name)
+            self.unreleased.pop(name, None)
+            async with asyncio.TaskGroup() as group:
+                writing = group.create_task(self._writers[name].run())
+                await self._until(name, wanted=False)
+                writing.cancel()
+            while name in self._held and name not in self._wanted:
+                await self._release(name)
+                await asyncio.sleep(RELEASE_RETRY_S if name in self._held else 0)
+
+    async def _until(self, name: str, wanted: bool) -> None:
+        while (name in self._wanted) != wanted:
+            self._changed[name].clear()
+            await self._changed[name].wait()
 
     def _take(self, name: str, reading: Reading) -> None:
         writer = self._writers.get(name)
@@ -69,3 +98,6 @@ class Devices:
                 await self._writers[name].release()
         except (LinkError, TimeoutError) as error:
             self.unreleased[name] = str(error) or "no answer"
+        else:
+            self._held.discard(name)
+            self.unreleased.pop(name, None)

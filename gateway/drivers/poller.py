@@ -10,7 +10,7 @@ from gateway.drivers.modbus import RETRY_CAP_S, LinkError, ModbusLink, RefusedEr
 from gateway.drivers.registers import blocks
 from gateway.flexframe.reading import Reading
 
-_USED_POINTS = ("frequency", "power", "soc", "available_power")
+_USED_POINTS = ("frequency", "power", "soc", "available_power", "reactive_power")
 
 
 async def wait_at_most(event: asyncio.Event, timeout_s: float) -> None:
@@ -82,5 +82,5 @@ class Poller:
         self.problem = str(refusal) if refusal else None
         self.answering.set()
         now = asyncio.get_running_loop().time()
-        hz, power_kw, soc_pct, available_kw = map(values.get, _USED_POINTS)
-        self._on_reading(Reading(now, hz, power_kw, soc_pct, available_kw))
+        hz, power_kw, soc_pct, available_kw, kvar = map(values.get, _USED_POINTS)
+        self._on_reading(Reading(now, hz, power_kw, soc_pct, available_kw, reactive_kvar=kvar))

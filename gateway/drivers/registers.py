@@ -17,15 +17,15 @@ def decode(point: Point, words: Sequence[int]) -> float | None:
     (raw,) = struct.unpack(STRUCT_CODES[point.type], packed)
     if raw in point.missing or int.from_bytes(packed) in point.missing:
         return None
-    value: float = raw * point.scale
+    value: float = raw * point.scale + point.offset
     return value if math.isfinite(value) else None
 
 
 def encode(point: Point, value: float, low: float = -math.inf, high: float = math.inf) -> list[int]:
     """The nearest value that the point can hold; rounding never carries it past low or high."""
-    raw = value / point.scale
+    raw = (value - point.offset) / point.scale
     if not point.is_float:
-        least, most = sorted((low / point.scale, high / point.scale))
+        least, most = sorted((each - point.offset) / point.scale for each in (low, high))
         nearest = round(raw)
         raw = nearest - (nearest > most + 1e-6) + (nearest < least - 1e-6)
     packed = struct.pack(STRUCT_CODES[point.type], raw)

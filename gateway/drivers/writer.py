@@ -28,12 +28,20 @@ class Writer:
         self._settings, self._profile, self._link, self._poller = settings, profile, link, poller
         self._wanted_kw: float | None = None
         self._wanted: list[int] | None = None
+        self._reactive: list[int] | None = None
+        self._reactive_written: list[int] | None = None
+        self._written: list[int] | None = None
         self._wake = asyncio.Event()
         self._taken_in: tuple[int, int] | None = None
         self._touched = False
         self._failing_since: float | None = None
 
-    def set(self, power_kw: float) -> None:
+    def set(self, power_kw: float, reactive_kvar: float | None = None) -> None:
+        if reactive_kvar is not None:
+            point, size = self._profile.points["reactive_setpoint"], abs(reactive_kvar)
+            self._reactive = encode(point, reactive_kvar, -size, size)
+            if self._reactive != self._reactive_written:
+                self._wake.set()
         if power_kw != self._wanted_kw:
             self._wanted_kw = power_kw
             words = self._encode(power_kw)
@@ -83,15 +91,22 @@ class Writer:
             for write in control.take_over:
                 await self._write_value(write)
         self._taken_in = epoch
-        await self._write_setpoint()
+        if renewing or self._wanted != self._written:
+            await self._write_setpoint()
+        if (words := self._reactive) is not None and (renewing or words != self._reactive_written):
+            await self._write("reactive_setpoint", words)
+            self._reactive_written = words
 
     async def release(self) -> None:
         """Call with `run` ended. Every step is tried; the first failure is then raised."""
         if not self._touched and not self._link.connected.is_set():
             return
+        self._taken_in = self._failing_since = self.problem = None
         await wait_at_most(self._link.connected, 1.0)
         failures = []
         steps = [(self._profile.setpoint_name, self._encode(self._settings.release_kw))]
+        if point := self._profile.points.get("reactive_setpoint"):
+            steps.append(("reactive_setpoint", encode(point, 0.0)))
         for write in self._profile.control.release:
             steps.append((write.point, encode(self._profile.points[write.point], write.value)))
         for name, words in steps:
@@ -112,9 +127,9 @@ class Writer:
         return encode(point, power_kw, self._settings.min_kw, self._settings.max_kw)
 
     async def _write_setpoint(self) -> None:
-        if self._wanted is not None:
-            self._wake.clear()
-            await self._write(self._profile.setpoint_name, self._wanted)
+        if (words := self._wanted) is not None:
+            await self._write(self._profile.setpoint_name, words)
+            self._written = words
 
     async def _write_value(self, write: Write) -> None:
         await self._write(write.point, encode(self._profile.points[write.point], write.value))

@@ -12,3 +12,4 @@ class Reading(NamedTuple):
     soc_pct: float | None = None
     available_kw: float | None = None
     takes_setpoints: bool = True
+    reactive_kvar: float | None = None

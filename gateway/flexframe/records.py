@@ -37,6 +37,8 @@ class DerSample(TypedDict):
     setpoint_kw: float | None
     soc_pct: NotRequired[float | None]
     available_kw: NotRequired[float | None]
+    reactive_kvar: NotRequired[float | None]
+    setpoint_kvar: NotRequired[float | None]
 
 
 class Sample(TypedDict):
@@ -51,6 +53,8 @@ class Sample(TypedDict):
     setpoint_kw: float
     baseline_kw: float
     shortfall_kw: float
+    reactive_kvar: NotRequired[float | None]
+    """The measured sum, on a site where a DER reports or takes reactive power."""
     min_kw: float
     max_kw: float
     soc_pct: float | None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 FORMAT_VERSION = 1
 """Rises when an older release could no longer use the file safely."""
+OPEN_ORDERS = "SELECT body FROM orders WHERE is_open"
 
 
 class StoreError(Exception):
@@ -23,6 +24,10 @@ class NewerFormatError(StoreError):
 
 def database_path(state_dir: Path) -> Path:
     return state_dir / "history.db"
+
+
+def orders_path(state_dir: Path) -> Path:
+    return state_dir / "orders.db"
 
 
 def connect_read_only(path: Path) -> sqlite3.Connection:

@@ -18,6 +18,10 @@ class DaemonError(Exception):
     """The daemon is not there, or did not do as asked."""
 
 
+class NotRunningError(DaemonError):
+    pass
+
+
 @contextlib.contextmanager
 def socket_address(state_dir: Path) -> Iterator[str]:
     """A socket's path has a small size limit, so a deep folder is entered for the moment."""
@@ -39,7 +43,7 @@ def ask(state_dir: Path, request: dict[str, Any], timeout_s: float = 3.0) -> dic
             with connection.makefile("rb") as stream:
                 answer: dict[str, Any] = json.loads(stream.readline())
     except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
-        raise DaemonError(f"the daemon is not running on {state_dir}") from None
+        raise NotRunningError(f"the daemon is not running on {state_dir}") from None
     except PermissionError:
         raise DaemonError(f"no permission for {state_dir}; ask as the daemon's user") from None
     except (OSError, ValueError):

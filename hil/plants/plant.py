@@ -8,6 +8,7 @@ class Plant:
     """It starts at its release power. With a `gain`, it makes only that share of each change."""
 
     soc_pct: float | None = None
+    reactive_kvar = 0.0
 
     def __init__(self, settings: DerSettings, now: float) -> None:
         self.settings = settings

@@ -39,7 +39,9 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     }
     assert "Simulated" in (out / "report.html").read_text()
     log = results["logs"]["fcr_d_up.ramp"]
-    assert re.fullmatch(r".+-simulated_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log)
+    assert re.fullmatch(
+        r".+-simulated_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log
+    )
     rows = list(csv.DictReader((out / log).read_text().splitlines()))
     assert len(rows) == 10 * (180 + 900 + 1200)
     assert [float(rows[3000][name]) for name in ("ApplFreqSig", "InsAcPow")] == [49.5, 0]

@@ -35,7 +35,7 @@ def make(tmp_path, meter, battery):
         path = write_site(tmp_path, meter.address, battery.address)
         profile = tmp_path / "battery.toml"
         profile.write_text(profile.read_text() + MODE + profile_lines)
-        made = Devices(load_site(path), lambda _: made.set({"bess": 7}))
+        made = Devices(load_site(path), lambda _: made.set({"bess": 7}, {}))
         return made
 
     return devices

@@ -1,0 +1,75 @@
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gateway.cli.outcome import FAILED, CommandError, SiteArgument
+from gateway.config import lockout as tags
+from gateway.config.errors import suggestion
+from gateway.config.site import load_settings
+from gateway.config.site_file import SiteFile
+from gateway.daemon.lock import is_claimed
+from gateway.uplink.local import DaemonError, NotRunningError, ask
+
+PATIENCE_S = 15.0
+
+DerArgument = Annotated[
+    str | None, typer.Argument(metavar="[DER]", help="One DER; by default the whole site.")
+]
+
+
+def settings_with(site: Path, der: str | None) -> SiteFile:
+    settings = load_settings(site)
+    if der is not None and der not in settings.ders:
+        raise CommandError(f'{site}: there is no DER "{der}"; {suggestion(der, settings.ders)}')
+    return settings
+
+
+def ask_patiently(state_dir: Path, request: dict[str, Any]) -> dict[str, Any]:
+    """Control goes on while its service restarts, so a dead socket is not yet a dead daemon."""
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        try:
+            return ask(state_dir, request, PATIENCE_S)
+        except NotRunningError:
+            if not is_claimed(state_dir):
+                raise
+            if time.monotonic() > deadline:
+                raise DaemonError("the daemon runs, but does not answer; stop it") from None
+            time.sleep(0.1)
+
+
+def lockout(site: SiteArgument, der: DerArgument = None) -> None:
+    """Release a DER or the site, and write nothing to it until it is unlocked."""
+    settings = settings_with(site, der)
+    state_dir, names, failure = settings.site.state_dir, [der] if der else [*settings.ders], None
+    try:
+        tags.lock(state_dir, der)
+    except OSError as error:
+        failure = f"the lock-out cannot be saved, so a restart would end it: {error}"
+    try:
+        unreleased = _released(state_dir, names)
+        outcome = "is locked out and released"
+    except NotRunningError:
+        unreleased, outcome = (
+            {},
+            "is locked out; the daemon is not running, and nothing was written",
+        )
+    except DaemonError as error:
+        raise CommandError(f"the lock-out is NOT confirmed: {error}", FAILED) from None
+    for name, cause in unreleased.items():
+        failure = f"{name} is locked out, but could not be released, and may hold power: {cause}"
+    if failure:
+        raise CommandError(failure, FAILED)
+    print(f"{der or settings.site.id} {outcome}. This is no electrical isolation.")
+
+
+def _released(state_dir: Path, names: list[str]) -> dict[str, str]:
+    """Waits for the release. Returns why it failed, by DER."""
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        held: dict[str, str] = ask_patiently(state_dir, {"ask": "lockout", "ders": names})["held"]
+        if all(held.values()) or time.monotonic() > deadline:
+            return {name: cause or "no answer" for name, cause in held.items()}
+        time.sleep(0.05)

@@ -1,0 +1,1 @@
+"""The order book: accepted orders, and what they ask at each moment."""

@@ -1,0 +1,58 @@
+"""An accepted order, whatever its source. Its fields, as JSON, are a stored format."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
+
+Source = Literal["mqtt", "iec104", "local"]
+RANK: dict[Source, int] = {"mqtt": 0, "iec104": 1, "local": 2}
+"""Where two sources order the same thing, the higher wins for as long as its order lasts."""
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    id: str
+    source: Source
+    type: str
+    number: int
+    """Rises with each order, so that the newer is known also where the clock went back."""
+    start_s: float
+    end_s: float
+    der: str | None = None
+    product: str | None = None
+    power_kw: Sequence[float] = ()
+    """One value, or one for each `step_s`. For a reserve, its capacity."""
+    step_s: float | None = None
+    reactive_kvar: float | None = None
+    power_factor: float | None = None
+    price_per_kwh: float | None = None
+    bid: str | None = None
+
+    @property
+    def key(self) -> str:
+        return f"{self.source}/{self.id}"
+
+    @property
+    def is_reactive(self) -> bool:
+        return self.reactive_kvar is not None or self.power_factor is not None
+
+    def power_at(self, elapsed_s: float) -> float:
+        index = int(elapsed_s / self.step_s + 1e-6) if self.step_s else 0
+        return self.power_kw[index] if index < len(self.power_kw) else 0.0
+
+    def replaces(self, older: Self) -> bool:
+        if (self.source, self.type, self.product) != (older.source, older.type, older.product):
+            return False
+        if not (self.start_s < older.end_s and older.start_s < self.end_s):
+            return False
+        if self.type == "setpoint":
+            alike = (self.power_kw and older.power_kw) or (self.is_reactive and older.is_reactive)
+            return bool(alike) and self.der in (None, older.der)
+        return self.type in ("activation", "price", "startup") and self.der in (None, older.der)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        return cls(**{**values, "power_kw": tuple(values["power_kw"])})

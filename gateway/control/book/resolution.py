@@ -1,0 +1,74 @@
+"""What a set of running orders asks, where they overlap.
+
+For a baseline, each of these yields to the next: a price, then MQTT's setpoints and schedules
+(the newest first), an award, IEC 104, a start-up profile, a local setpoint, a lock-out.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from gateway.control.book.order import RANK, Order
+from gateway.control.orders import Orders, Reactive
+
+
+@dataclass(slots=True)
+class Resolution:
+    sold_kw: dict[str, float]
+    activation_kw: dict[str, float] = field(default_factory=dict)
+    baselines_kw: dict[str | None, float] = field(default_factory=dict)
+    reactive: dict[str | None, Reactive] = field(default_factory=dict)
+    fixed_kw: dict[str, float] = field(default_factory=dict)
+    prices: dict[str | None, float] = field(default_factory=dict)
+    set_by: dict[str | None, Order] = field(default_factory=dict)
+    """The order behind each baseline."""
+
+    def orders(self, locked: frozenset[str], due_at: Mapping[str, float]) -> Orders:
+        return Orders(
+            sold_kw=self.sold_kw,
+            activation_kw=self.activation_kw,
+            baselines_kw=self.baselines_kw,
+            reactive={der: each for der, each in self.reactive.items() if der not in self.fixed_kw},
+            fixed_kw=self.fixed_kw,
+            locked=locked,
+            due_at=due_at,
+        )
+
+
+def resolve(running: Iterable[tuple[Order, float]], standing_kw: Mapping[str, float]) -> Resolution:
+    """`running` has each order with the seconds since its start."""
+    found = Resolution(dict(standing_kw))
+    sellers: dict[str, str] = {}
+    for order, elapsed_s in sorted(running, key=lambda each: _precedence(each[0])):
+        if order.type == "reserve" and order.product:
+            before_kw = (
+                found.sold_kw[order.product] if sellers.get(order.product) == order.source else 0
+            )
+            found.sold_kw[order.product] = before_kw + order.power_kw[0]
+            sellers[order.product] = order.source
+        elif order.type == "activation" and order.product:
+            found.activation_kw[order.product] = order.power_kw[0]
+        elif order.price_per_kwh is not None:
+            found.prices[order.der] = order.price_per_kwh
+        elif order.der and (order.source == "local" or order.type == "startup"):
+            found.fixed_kw[order.der] = order.power_at(elapsed_s)
+            found.set_by[order.der] = order
+        else:
+            _set(found, order, elapsed_s)
+    return found
+
+
+def _precedence(order: Order) -> tuple[int, bool, int]:
+    return RANK[order.source], order.type == "award", order.number
+
+
+def _set(found: Resolution, order: Order, elapsed_s: float) -> None:
+    if order.power_kw:
+        if order.der is None:
+            found.baselines_kw.clear()
+            found.set_by = {der: by for der, by in found.set_by.items() if der in found.fixed_kw}
+        found.baselines_kw[order.der] = order.power_at(elapsed_s)
+        found.set_by[order.der] = order
+    if order.is_reactive:
+        if order.der is None:
+            found.reactive.clear()
+        found.reactive[order.der] = Reactive(order.reactive_kvar, order.power_factor)

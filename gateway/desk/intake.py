@@ -1,0 +1,76 @@
+"""From the bytes of a message to a command, with quick refusals."""
+
+import json
+import re
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails
+
+from gateway.config.errors import suggestion
+from gateway.flexframe.commands import MAX_COMMAND_BYTES, MAX_ID_CHARS, Command
+
+MAX_BRACKETS = 8
+"""A command is one object with one list at most, so this bounds nesting before any parsing."""
+
+_COMMAND: TypeAdapter[Command] = TypeAdapter(Command)
+_TYPES = ("setpoint", "reserve", "activation", "schedule", "startup", "price", "award", "cancel")
+_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?', re.S)
+_ID = re.compile(rb'"id"\s{0,20}:\s{0,20}("(?:[^"\\]|\\.){1,%d}+")' % (6 * MAX_ID_CHARS))
+
+
+class RejectedError(Exception):
+    """Its text is the reason that the sender gets."""
+
+
+def id_in(payload: bytes) -> str | None:
+    """Found without parsing, so that even an oversized or broken command gets its answer."""
+    match = _ID.search(payload[:MAX_COMMAND_BYTES]) or _ID.search(payload[-4096:])
+    try:
+        found: str = json.loads(match[1]) if match else ""
+        found.encode()
+    except ValueError:
+        return None
+    return found if 0 < len(found) <= MAX_ID_CHARS else None
+
+
+def parse(payload: bytes) -> Command:
+    if len(payload) > MAX_COMMAND_BYTES:
+        raise RejectedError(f"oversized: {len(payload)} bytes, and the limit is 256 KiB")
+    try:
+        text = payload.decode("utf-8-sig")
+        if len(text) > MAX_BRACKETS < text.count("{") + text.count("["):
+            bare = _STRING.sub("", text)
+            if bare.count("{") + bare.count("[") > MAX_BRACKETS:
+                raise RejectedError("malformed: nested too deeply")
+        fields = json.loads(text, object_pairs_hook=_without_repeats)
+    except ValueError as error:
+        raise RejectedError(f"malformed: not JSON in UTF-8 ({str(error)[:100]})") from None
+    return validate(fields)
+
+
+def validate(fields: object) -> Command:
+    if not isinstance(fields, dict):
+        raise RejectedError("malformed: a command is one JSON object")
+    if len(fields) > 20:
+        raise RejectedError("malformed: too many fields")
+    if (kind := fields.get("type")) not in _TYPES:
+        raise RejectedError(f"malformed: type: {suggestion(str(kind)[:40], _TYPES)}")
+    try:
+        return _COMMAND.validate_python(fields)
+    except ValidationError as error:
+        causes = map(_explain, error.errors(include_url=False)[:3])
+        raise RejectedError(f"malformed: {'; '.join(causes)}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        raise RejectedError("malformed: a field is given twice")
+    return fields
+
+
+def _explain(error: ErrorDetails) -> str:
+    place = ascii(".".join(map(str, error["loc"][1:]))[:60])[1:-1]
+    known = {"missing": "is missing", "extra_forbidden": "is not a field of this command"}
+    cause = known.get(error["type"]) or error["msg"].removeprefix("Value error, ")
+    return f"{place or error['loc'][0]} {cause.replace('Input should', 'must')}"

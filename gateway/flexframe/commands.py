@@ -1,0 +1,148 @@
+"""What an aggregator may send, and the answer that it gets."""
+
+import re
+from datetime import datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+from gateway.flexframe.records import Record
+
+MAX_COMMAND_BYTES = 256 * 1024
+MAX_ID_CHARS = 200
+MAX_STEPS = 3000
+
+ProductName = Literal[
+    "fcr_n",
+    "fcr_d_up",
+    "fcr_d_down",
+    "ffr",
+    "fcr_ce",
+    "afrr_up",
+    "afrr_down",
+    "mfrr_up",
+    "mfrr_down",
+]
+
+_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(\.\d{1,12})?([Zz]|[+-]\d\d:\d\d)")
+
+
+def _moment(text: object) -> datetime:
+    if isinstance(text, datetime):
+        return text
+    if not isinstance(text, str) or not _RFC_3339.fullmatch(text):
+        raise ValueError("must be an RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z")
+    return datetime.fromisoformat(text.upper())
+
+
+Time = Annotated[AwareDatetime, BeforeValidator(_moment)]
+Text = Annotated[str, Field(min_length=1, max_length=MAX_ID_CHARS, pattern=r"^[^\x00-\x1f\x7f]+$")]
+Power = Annotated[float, Field(ge=-1e7, le=1e7)]
+
+
+class _Command(BaseModel):
+    """An unknown field is refused: a misspelt `der` or `start` would move the wrong power."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    id: Text = Field(description="Unique. A repeat gets the first answer, and has no effect.")
+    expires_at: Time = Field(description="From this time on it is too late to accept.")
+    start: Time | None = Field(default=None, description="By default, now.")
+    der: Text | None = Field(default=None, description="By default, the whole site.")
+
+
+class Setpoint(_Command):
+    """The baseline; reserves ride on top. A newer one replaces an older."""
+
+    type: Literal["setpoint"]
+    end: Time
+    power_kw: Power | None = Field(default=None, description="Positive is injection.")
+    reactive_kvar: Power | None = Field(default=None, description="Positive is injection.")
+    power_factor: float | None = Field(
+        default=None, ge=-1, le=1, description="Positive injects reactive power; negative absorbs."
+    )
+
+    @model_validator(mode="after")
+    def _asks_something(self) -> Self:
+        if self.power_kw is None and self.reactive_kvar is None and self.power_factor is None:
+            raise ValueError("needs power_kw, reactive_kvar or power_factor")
+        if self.reactive_kvar is not None and self.power_factor is not None:
+            raise ValueError("takes reactive_kvar or power_factor, not both")
+        if self.power_factor is not None and abs(self.power_factor) < 0.01:
+            raise ValueError("power_factor must be at least 0.01 in size")
+        return self
+
+
+class Reserve(_Command):
+    """Capacity sold. Orders for one product add up, and take the place of its standing volume."""
+
+    type: Literal["reserve"]
+    end: Time
+    product: ProductName
+    capacity_kw: float = Field(ge=0, le=1e7)
+
+
+class Activation(_Command):
+    """A change from the baseline. A newer one replaces an older."""
+
+    type: Literal["activation"]
+    end: Time
+    product: Literal["afrr", "mfrr"]
+    power_kw: Power
+
+
+class Schedule(_Command):
+    """Baselines ahead of time, each for `step_s`."""
+
+    type: Literal["schedule"]
+    step_s: float = Field(ge=0.1, le=86400)
+    power_kw: list[Power] = Field(min_length=1, max_length=MAX_STEPS, fail_fast=True)
+
+
+class Startup(_Command):
+    """When a flexible-start DER runs its fixed profile."""
+
+    type: Literal["startup"]
+
+
+class Price(_Command):
+    """A price signal; each DER decides for itself. A newer one replaces an older."""
+
+    type: Literal["price"]
+    end: Time
+    price_per_kwh: float = Field(ge=-1e6, le=1e6)
+
+
+class Award(_Command):
+    """Accepts a bid from a frame's `cost` block."""
+
+    type: Literal["award"]
+    bid: Text
+
+
+class Cancel(_Command):
+    """Ends the order of that id."""
+
+    type: Literal["cancel"]
+    order: Text
+
+
+Command = Annotated[
+    Setpoint | Reserve | Activation | Schedule | Startup | Price | Award | Cancel,
+    Field(discriminator="type"),
+]
+
+
+class Ack(Record):
+    """`accepted` means stored durably and handed to control."""
+
+    id: str | None = Field(description="Null where the command had no id that could be read.")
+    status: Literal["accepted", "rejected"]
+    reason: str | None = None

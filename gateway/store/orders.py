@@ -1,0 +1,162 @@
+"""Open orders and the answers given, in a database of their own: history must not take them along.
+
+Every call blocks. Only `answer` and `accept` raise, since a command rests on them.
+"""
+
+import json
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from sqlite_utils import Database, Migrations
+
+from gateway.flexframe.commands import Ack
+from gateway.flexframe.records import Alarm
+from gateway.store import files
+from gateway.store.files import StoreError
+
+KEEP_S = 7 * 86400
+"""An id is remembered for this long after its command has expired."""
+MAX_REJECTIONS, MAX_ANSWERS = 10_000, 500_000
+_PRUNE_EVERY = 500
+
+migrations = Migrations("orders")
+
+
+@migrations()
+def orders_and_answers(db: Database) -> None:
+    for statement in (
+        """CREATE TABLE orders (key TEXT PRIMARY KEY, number INTEGER NOT NULL,
+            is_open INTEGER NOT NULL, end_s REAL NOT NULL, bid TEXT, body TEXT)""",
+        "CREATE INDEX open_orders ON orders (key) WHERE is_open",
+        """CREATE TABLE answers (id TEXT NOT NULL UNIQUE, status TEXT NOT NULL, reason TEXT,
+            received_s REAL NOT NULL, expires_s REAL NOT NULL)""",
+        "PRAGMA user_version = 1",
+    ):
+        db.execute(statement)
+
+
+class OrderStore:
+    def __init__(self, state_dir: Path) -> None:
+        self.awarded: frozenset[str] = frozenset()
+        self._path = files.orders_path(state_dir)
+        self._connection: sqlite3.Connection | None = None
+        self._inode = self._writes = 0
+        self._fault: str | None = None
+        self._set_aside = files.newest_set_aside(self._path) if state_dir.is_dir() else None
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        found = []
+        if self._fault:
+            message = f"orders cannot be stored, so commands are refused: {self._fault}"
+            found.append(Alarm(code="orders_unwritable", message=message))
+        if self._set_aside and self._set_aside.exists():
+            message = f"a corrupt order book was set aside as {self._set_aside}; send orders anew"
+            found.append(Alarm(code="orders_corrupt", message=message))
+        return found
+
+    def open(self) -> list[dict[str, Any]]:
+        """The open orders. A site that was never given one gets no file."""
+        for _ in range(2 * self._path.exists()):  # The first may only set a damaged file aside.
+            with suppress(StoreError), self._transaction() as db:
+                bids = db.execute("SELECT bid FROM orders WHERE bid NOT NULL")
+                self.awarded = frozenset(bid for (bid,) in bids)
+                return [json.loads(body) for (body,) in db.execute(files.OPEN_ORDERS)]
+        return []
+
+    def answer(self, command_id: str) -> Ack | None:
+        with self._transaction() as db:
+            query = "SELECT status, reason FROM answers WHERE id = ?"
+            row = db.execute(query, (command_id,)).fetchone()
+        return Ack(id=command_id, status=row[0], reason=row[1]) if row else None
+
+    def has_closed(self, key: str, number: int) -> bool:
+        with suppress(StoreError), self._transaction() as db:
+            query = "SELECT 1 FROM orders WHERE key = ? AND number = ? AND NOT is_open"
+            return bool(db.execute(query, (key, number)).fetchone())
+        return False
+
+    def accept(self, orders: Sequence[dict[str, Any]], ack: Ack, expires_s: float) -> None:
+        with self._transaction(synced=True) as db:
+            _put(db, orders)
+            self._add_answer(db, ack, expires_s)
+        self._fault = None
+        self.awarded |= {order["bid"] for order in orders if order["bid"]}
+
+    def note_rejection(self, ack: Ack, wall_s: float) -> None:
+        if ack.id is not None:
+            with suppress(StoreError), self._transaction() as db:
+                self._add_answer(db, ack, wall_s)
+
+    def restore(self, orders: Sequence[dict[str, Any]]) -> None:
+        if orders:
+            with suppress(StoreError), self._transaction(synced=True) as db:
+                _put(db, orders)
+
+    def close_order(self, key: str) -> None:
+        if self._connection or self._path.exists():
+            with suppress(StoreError), self._transaction() as db:
+                db.execute("UPDATE orders SET is_open = 0, body = NULL WHERE key = ?", (key,))
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            with suppress(sqlite3.Error):
+                connection.close()
+
+    def _add_answer(self, db: sqlite3.Connection, ack: Ack, expires_s: float) -> None:
+        now = time.time()
+        row = ack.id, ack.status, ack.reason, now, expires_s
+        db.execute("INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?, ?)", row)
+        self._writes += 1
+        if self._writes % _PRUNE_EVERY == 1:
+            db.execute("DELETE FROM answers WHERE expires_s < ?", (now - KEEP_S,))
+            db.execute("DELETE FROM orders WHERE end_s < ? AND NOT is_open", (now - KEEP_S,))
+            for status, most in (("rejected", MAX_REJECTIONS), ("accepted", MAX_ANSWERS)):
+                oldest = "SELECT rowid FROM answers WHERE status = ? ORDER BY rowid DESC"
+                query = f"DELETE FROM answers WHERE rowid IN ({oldest} LIMIT -1 OFFSET ?)"
+                db.execute(query, (status, most))
+
+    @contextmanager
+    def _transaction(self, synced: bool = False) -> Iterator[sqlite3.Connection]:
+        try:
+            db = self._connect()
+            db.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+            with db:
+                yield db
+        except (sqlite3.Error, OSError, StoreError, ValueError) as error:
+            self.close()
+            if files.is_corruption(error) or isinstance(error, ValueError):
+                with suppress(OSError):
+                    files.set_aside(self._path)
+                self._set_aside = files.newest_set_aside(self._path)
+            else:
+                self._fault = str(error)
+            raise StoreError(error) from error
+
+    def _connect(self) -> sqlite3.Connection:
+        # SQLite would go on writing to a deleted file, and report success.
+        if self._connection and not (
+            self._path.exists() and self._path.stat().st_ino == self._inode
+        ):
+            self.close()
+        if self._connection is None:
+            self._connection = db = sqlite3.connect(self._path, timeout=1)
+            files.check_format(db, self._path)
+            db.execute("PRAGMA page_size = 1024")
+            db.execute("PRAGMA journal_mode = WAL")
+            migrations.apply(Database(db, execute_plugins=False))
+            self._inode = self._path.stat().st_ino
+        return self._connection
+
+
+def _put(db: sqlite3.Connection, orders: Sequence[dict[str, Any]]) -> None:
+    for order in orders:
+        key, is_open = f"{order['source']}/{order['id']}", order["end_s"] > order["start_s"]
+        body = json.dumps(order, separators=(",", ":")) if is_open else None
+        row = key, order["number"], is_open, order["end_s"], order["bid"], body
+        db.execute("INSERT OR REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?)", row)

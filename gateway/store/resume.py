@@ -1,0 +1,33 @@
+"""What the last run left, read once before control starts, so that its first setpoint is right."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from gateway.store import files
+
+
+def open_orders(state_dir: Path) -> list[dict[str, Any]]:
+    try:
+        return [
+            json.loads(body) for body in _column(files.orders_path(state_dir), files.OPEN_ORDERS)
+        ]
+    except (ValueError, TypeError):
+        return []
+
+
+def last_sample_s(state_dir: Path) -> float:
+    query = "SELECT time_ms / 1000.0 FROM samples ORDER BY seq DESC LIMIT 1"
+    return float(next(iter(_column(files.database_path(state_dir), query)), 0.0))
+
+
+def _column(path: Path, query: str) -> list[Any]:
+    """Nothing from a file that cannot be read: the service deals with that, and reports it."""
+    try:
+        with closing(files.connect_read_only(path)) as connection:
+            files.check_format(connection, path)
+            return [value for (value,) in connection.execute(query)]
+    except (sqlite3.Error, files.StoreError):
+        return []
