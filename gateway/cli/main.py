@@ -20,6 +20,7 @@ COMMANDS = {
     "set": "Run",
     "check": "Commission",
     "prequalify": "Prove",
+    "export": "Prove",
     "demo": "Bench",
     "replay": "Bench",
 }

@@ -16,12 +16,13 @@ from gateway.config.site import Site
 from gateway.control.book.order import Order
 from gateway.daemon.alarm_book import AlarmBook
 from gateway.daemon.cycle import Cycle, Resumed
+from gateway.daemon.disturbances import Disturbances
 from gateway.daemon.lock import claim
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.pipe import Message
 from gateway.daemon.supervisor import Supervisor
 from gateway.daemon.test_mode import RefusedError
-from gateway.flexframe.records import Alarm, Event, rfc3339
+from gateway.flexframe.records import Alarm, Event, Sample, rfc3339
 
 TICKS_PER_S = 10
 SETTLE_S = 1.0
@@ -56,6 +57,8 @@ class _ControlProcess:
         self._stop = asyncio.Event()
         self._cycle = Cycle(site, resumed, partial(self._event, "info"), self._tell_of_order)
         self._book = AlarmBook()
+        nominal_hz = site.settings.frequency.nominal_hz
+        self._disturbances = Disturbances(nominal_hz, site.settings.store.disturbance_hz)
         self._supervisor = Supervisor(site, self._answer, self._take, self._greeting)
         self._source: str | None = None
 
@@ -71,6 +74,7 @@ class _ControlProcess:
             async with self._cycle.devices.running():
                 await self._tick_until_stopped()
         finally:
+            self._keep_detail(self._disturbances.flush(self._loop.time()))
             unreleased = self._cycle.devices.unreleased
             for name, cause in unreleased.items():
                 message = f"{name} could not be released, and may hold its setpoint ({cause})"
@@ -86,12 +90,18 @@ class _ControlProcess:
             now = self._loop.time()
             if now - self._started >= SETTLE_S:
                 self._note_changes(now)
+            sample = self._cycle.sample()
+            self._keep_detail(self._disturbances.add(now, sample))
             if now >= sample_due - 0.01:
-                self._supervisor.record("sample", self._cycle.sample())
+                self._supervisor.record("sample", sample)
                 self._supervisor.tell(self._state())
                 sample_due += 1 + max(0, int(now - sample_due))
             # Ticks stay on one grid from the start, so that samples do not drift.
             await asyncio.sleep(-(self._loop.time() - self._started) % (1 / TICKS_PER_S))
+
+    def _keep_detail(self, samples: list[Sample]) -> None:
+        if samples:
+            self._supervisor.tell_surely({"type": "detail", "samples": samples})
 
     def _alarms(self) -> list[Alarm]:
         return self._cycle.alarms() + self._supervisor.alarms

@@ -6,6 +6,7 @@
 | control | `sample`, `event` | A numbered record to store |
 | control | `state` | Each second and after each order: every DER's state |
 | control | `ended` | An order has ended |
+| control | `detail` | Some seconds of samples at 10 Hz, around a disturbance |
 | control | `reply` | The answer to the `request` of that id |
 | control | `stop` | Store what is pending, and end |
 | service | `report` | Each second: the last number stored, alarms, and the uplink's state |

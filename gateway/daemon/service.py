@@ -19,6 +19,7 @@ from gateway.control.book.order import Order
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.pipe import Message, Pipe, line
 from gateway.desk.desk import Desk
+from gateway.store.detail import DetailWriter
 from gateway.store.recorder import Recorder
 from gateway.uplink.local_server import LocalServer
 from gateway.uplink.mqtt import MqttUplink
@@ -36,6 +37,7 @@ class _Service:
         self._take_state(hello["state"])
         self._recorder = Recorder(site.state_dir, settings.store, outbox=mqtt is not None)
         self._uplink = MqttUplink(site.id, mqtt, self._recorder) if mqtt else None
+        self._detail = DetailWriter(site.state_dir, settings.store)
         self._local = LocalServer(site.state_dir, self._answer)
         self._ids = itertools.count()
         self._replies: dict[int, asyncio.Future[Message]] = {}
@@ -56,6 +58,7 @@ class _Service:
                 task.cancel()
             await self._recorder.close()
             await self._desk.close()
+            await self._detail.finish()
 
     async def _follow(self, messages: AsyncIterator[Message]) -> None:
         async for message in messages:
@@ -70,6 +73,8 @@ class _Service:
                 self._take_state(message)
             elif kind == "ended":
                 self._desk.note_ended(message["key"], message["number"])
+            elif kind == "detail":
+                self._detail.add_soon(message["samples"])
             else:
                 self._record(message)
 
@@ -90,6 +95,7 @@ class _Service:
     async def _report(self) -> None:
         while True:
             alarms = self._recorder.alarms + self._local.alarms + self._desk.alarms
+            alarms += self._detail.alarms
             alarms += self._uplink.alarms if self._uplink else []
             listed = [alarm.model_dump() for alarm in alarms]
             if not self._pipe.congested:

@@ -20,7 +20,8 @@ from gateway.flexframe.records import Alarm
 SILENT_S = 20.0
 """The service reports each second. One that is silent for this long is hung, and is replaced."""
 STOP_S = 3.0
-MAX_UNTOLD = 5000
+MAX_ENDED, MAX_DETAIL = 5000, 60
+"""What waits for a service that is down: orders that ended, and five minutes of 10 Hz records."""
 RESTART_FLOOR_S, RESTART_CAP_S = 0.2, 10.0
 
 
@@ -37,7 +38,8 @@ class Supervisor:
         # The files may have been edited since: the service must see the site that control runs.
         packed = base64.b64encode(pickle.dumps(site)).decode()
         self._hello = {"type": "hello", "run": uuid.uuid4().hex, "site": packed}
-        self._untold: deque[Message] = deque(maxlen=MAX_UNTOLD)
+        self._ended: deque[Message] = deque(maxlen=MAX_ENDED)
+        self._detail: deque[bytes] = deque(maxlen=MAX_DETAIL)
         self._backlog = Backlog()
         self._pipe: Pipe | None = None
         self._stopping = False
@@ -52,7 +54,10 @@ class Supervisor:
             self._pipe.send(line(message))
 
     def tell_surely(self, message: Message) -> None:
-        self._untold.append(message)
+        if message["type"] == "ended":
+            self._ended.append(message)
+        else:
+            self._detail.append(line(message))
         self._feed()
 
     async def run(self) -> None:
@@ -75,7 +80,7 @@ class Supervisor:
         """Gives the service a few seconds to store the rest, and then ends it."""
         self._stopping = True
         if self._pipe:
-            while data := self._backlog.next_unsent():
+            for data in (*self._detail, *iter(self._backlog.next_unsent, None)):
                 self._pipe.send(data)
             self._pipe.send(line({"type": "stop"}))
         with contextlib.suppress(TimeoutError):
@@ -95,8 +100,8 @@ class Supervisor:
                 )
             try:
                 self._pipe = pipe
-                pipe.send(line(self._hello | self._greeting() | {"ended": [*self._untold]}))
-                self._untold.clear()
+                pipe.send(line(self._hello | self._greeting() | {"ended": [*self._ended]}))
+                self._ended.clear()
                 self._backlog.rewind()
                 self._feed()
                 await self._listen(pipe)
@@ -125,7 +130,7 @@ class Supervisor:
                     pipe.send(line({"type": "reply", "id": message["id"], "reply": reply}))
 
     def _feed(self) -> None:
-        while self._pipe and not self._pipe.congested and self._untold:
-            self._pipe.send(line(self._untold.popleft()))
+        while self._pipe and not self._pipe.congested and (self._ended or self._detail):
+            self._pipe.send(line(self._ended.popleft()) if self._ended else self._detail.popleft())
         while self._pipe and not self._pipe.congested and (data := self._backlog.next_unsent()):
             self._pipe.send(data)

@@ -199,7 +199,7 @@ class Desk:
     def _lease(
         self, fields: dict[str, Any], lease_s: float, source: Source, acts: bool
     ) -> tuple[Ack, list[Order]]:
-        now = datetime.now(UTC)
+        now = datetime.fromtimestamp(int(time.time() * 1000) / 1000, UTC)
         kind = "reactive" if fields.keys() & {"reactive_kvar", "power_factor"} else fields["type"]
         parts = source, kind, fields.get("product"), fields.get("der")
         lease_id, end = ":".join(filter(None, parts)), now + timedelta(seconds=lease_s)

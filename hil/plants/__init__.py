@@ -5,8 +5,8 @@ from hil.plants.battery import Battery
 from hil.plants.plant import Plant
 from hil.plants.weather import WeatherPlant
 
-_PLANTS: dict[str, type[Plant]] = {"battery": Battery, "pv": WeatherPlant, "wind": WeatherPlant}
+_PLANTS: dict[str, type[Plant]] = {"pv": WeatherPlant, "wind": WeatherPlant}
 
 
 def plant_for(settings: DerSettings, now: float) -> Plant:
-    return _PLANTS.get(settings.kind, Plant)(settings, now)
+    return _PLANTS.get(settings.kind, Battery if settings.capacity_kwh else Plant)(settings, now)

@@ -1,4 +1,7 @@
-"""A battery. It knows only empty and full: keeping within the site's limits is control's job."""
+"""A battery, or a consumer with a store. It knows only empty and full: limits are control's job.
+
+The standing loss rises in a line with the level, as a cold room's does with the cold.
+"""
 
 from gateway.config.devices import DerSettings
 from hil.plants.plant import Plant
@@ -13,6 +16,10 @@ class Battery(Plant):
         assert settings.capacity_kwh
         self.soc_pct = model.start_soc_pct
         self._pct_per_kws = 100 / (settings.capacity_kwh * 3600)
+        self._now, self._full_loss_kw = now, model.standing_loss_kw
+        self._empty_loss_kw = (
+            self._full_loss_kw if model.empty_loss_kw is None else model.empty_loss_kw
+        )
         self._charged = 1 - model.charge_loss_pct / 100
         self._drawn = 1 + model.discharge_loss_pct / 100
 
@@ -21,5 +28,9 @@ class Battery(Plant):
         high_kw = self.high_kw if self.soc_pct > 0 else 0.0
         energy = self._actuator.advance(now, low_kw, high_kw)
         taken_pct = energy * self._pct_per_kws * (self._drawn if energy > 0 else self._charged)
+        if self._full_loss_kw:
+            rise_kw = (self._full_loss_kw - self._empty_loss_kw) * self.soc_pct / 100
+            taken_pct += (self._empty_loss_kw + rise_kw) * (now - self._now) * self._pct_per_kws
+        self._now = now
         self.soc_pct = min(max(self.soc_pct - taken_pct, 0.0), 100.0)
         return energy

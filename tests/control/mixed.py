@@ -16,6 +16,13 @@ frequency = { sources = ["main"], frozen_after_s = 0 }
 meters.main = { profile = "meter.toml", address = "modbus-tcp://127.0.0.1:5020" }
 """
 _POWER = '\n[points.power]\ntable = "input"\naddress = 0\ntype = "float32"\n'
+_REACTIVE = """
+[points.reactive_setpoint]
+table = "holding"
+address = 104
+type = "int32"
+scale = 0.001
+"""
 
 
 def relay(more=""):
@@ -27,9 +34,18 @@ def write_mixed(folder, tables, ders):
     shutil.copytree(ROOT / "hil" / "profiles", folder, dirs_exist_ok=True)
     meter = folder / "meter.toml"
     meter.write_text(meter.read_text() + _POWER)
+    inverter = (folder / "battery.toml").read_text() + _REACTIVE
+    (folder / "inverter.toml").write_text(inverter)
     text = _HEAD + tables
     for unit, (name, keys) in enumerate(ders.items()):
-        marks = {"# relay": "relay", "# plant": "plant", '"battery"': "battery", '"pv"': "pv"}
+        marks = {
+            "# store": "battery",
+            "# inverter": "inverter",
+            "# relay": "relay",
+            "# plant": "plant",
+            '"battery"': "battery",
+            '"pv"': "pv",
+        }
         profile = next((each for mark, each in marks.items() if mark in keys), "plant")
         text += f'\n[ders.{name}]\nprofile = "{profile}.toml"\n'
         text += f'address = "modbus-tcp://127.0.0.1:5021?unit={unit}"\n{keys}\n'

@@ -1,0 +1,109 @@
+"""A period of the store as rows: one a second, and ten a second around disturbances."""
+
+import csv
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TextIO
+
+from gateway.store.detail import read_detail, unix_s
+from gateway.store.history import History
+
+GAP_S = 2.5
+_SAME_RECORD_S = 0.5
+_LEADING = ("time", "frequency_hz", "setpoint_kw", "power_kw", "baseline_kw")
+
+Row = tuple[float, dict[str, Any]]
+
+
+@dataclass(slots=True)
+class Survey:
+    """What a period holds. Products and DERs can come and go within it."""
+
+    rows: int = 0
+    first_s: float = math.inf
+    last_s: float = -math.inf
+    gaps: int = 0
+    missing_s: float = 0.0
+    is_all_detail: bool = True
+    columns: dict[str, None] = field(default_factory=lambda: dict.fromkeys(_LEADING))
+    sold: dict[str, None] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Disturbance:
+    start_s: float
+    end_s: float
+    least_hz: float = math.inf
+    greatest_hz: float = -math.inf
+
+
+def rows(state_dir: Path, start: datetime | None, end: datetime | None) -> Iterator[Row]:
+    detail = _detail(state_dir, start, end)
+    ahead, behind_s = next(detail, None), -math.inf
+    with History(state_dir) as history:
+        for sample in history.samples(start, end):
+            at_s = unix_s(sample)
+            while ahead and ahead[0] <= at_s:
+                yield ahead
+                behind_s = ahead[0]
+                ahead = next(detail, None)
+            is_covered = ahead is not None and ahead[0] - behind_s < _SAME_RECORD_S
+            if not is_covered and at_s - behind_s > 0.05:
+                yield at_s, sample
+    if ahead:
+        yield ahead
+        yield from detail
+
+
+def _detail(state_dir: Path, start: datetime | None, end: datetime | None) -> Iterator[Row]:
+    start_s, end_s = start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
+    return ((unix_s(sample), sample) for sample in read_detail(state_dir, start_s, end_s))
+
+
+def disturbances(
+    state_dir: Path, start: datetime | None, end: datetime | None
+) -> list[Disturbance]:
+    found: list[Disturbance] = []
+    for at_s, sample in _detail(state_dir, start, end):
+        if not found or at_s - found[-1].end_s > GAP_S:
+            found.append(Disturbance(at_s, at_s))
+        last = found[-1]
+        last.end_s = at_s
+        if (hz := sample["frequency_hz"]) is not None:
+            last.least_hz, last.greatest_hz = min(last.least_hz, hz), max(last.greatest_hz, hz)
+    return found
+
+
+def survey(period: Iterable[Row]) -> Survey:
+    found, shape = Survey(), None
+    for at_s, sample in period:
+        if found.rows and at_s - found.last_s > GAP_S:
+            found.gaps, found.missing_s = found.gaps + 1, found.missing_s + at_s - found.last_s - 1
+        found.rows, found.first_s, found.last_s = found.rows + 1, min(found.first_s, at_s), at_s
+        found.is_all_detail &= "seq" not in sample
+        found.sold |= {name: None for name, each in sample["products"].items() if each["sold_kw"]}
+        parts = [*sample["products"].items(), *sample["ders"].items()]
+        if shape != (shape := (len(sample), [(name, len(part)) for name, part in parts])):
+            found.columns |= dict.fromkeys(_flat(sample))
+    return found
+
+
+def write_csv(period: Iterable[Row], columns: Iterable[str], out: TextIO) -> None:
+    writer = csv.DictWriter(out, list(columns), extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    for _, sample in period:
+        # Of a sample's texts only a test's name is free, and it must not become a formula.
+        if (test := sample.get("test")) and not test[0].isalnum():
+            sample = sample | {"test": f"'{test}"}
+        writer.writerow(_flat(sample))
+
+
+def _flat(sample: dict[str, Any]) -> dict[str, Any]:
+    flat = {key: value for key, value in sample.items() if not isinstance(value, dict)}
+    for table in ("products", "ders"):
+        for name, part in sample[table].items():
+            flat |= {f"{table}.{name}.{key}": value for key, value in part.items()}
+    return flat
