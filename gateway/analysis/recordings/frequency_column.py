@@ -38,7 +38,9 @@ def frequency_heading(
         # A meter that was off at first leaves its column blank for longer than the sample.
         blanks = [h for h in others if h.kind == "blank" and (h.name or not numbers)]
         found = (
-            [h for h in numbers + blanks if _names_frequency(h)]
+            # The gateway's own files have further columns in Hz.
+            [h for h in others if h.name == "frequency_hz"]
+            or [h for h in numbers + blanks if _names_frequency(h)]
             or [h for h in numbers + blanks if words(h.name) == ["value"]]
             or _unnamed(layout, [h for h in numbers or blanks if not h.unit], nominal_hz)
         )
