@@ -14,13 +14,13 @@ def is_installed() -> bool:
 @contextlib.asynccontextmanager
 async def embedded_broker() -> AsyncIterator[int]:
     """Yields its port."""
-    from amqtt.broker import Broker
+    from hil.demo_broker import DemoBroker
 
     for name in ("amqtt", "transitions"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port: int = probe.getsockname()[1]
-    broker = Broker(
+    broker = DemoBroker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
             "plugins": {

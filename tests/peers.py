@@ -192,6 +192,9 @@ class Subscriber:
         """All "samples" or "events" so far, out of their batches, with any repeats."""
         return [record for batch in self.payloads(leaf) for record in batch[leaf]]
 
+    def publish(self, topic: str, payload: str | bytes, *, retain: bool = False) -> None:
+        self._client.publish(topic, payload, qos=1, retain=retain)
+
     def start(self) -> None:
         self._client.connect(HOST, self._port)
         self._client.loop_start()

@@ -19,10 +19,11 @@ from gateway.control.book.order import Order
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.pipe import Message, Pipe, line
 from gateway.desk.desk import Desk
+from gateway.desk.intake import id_in
 from gateway.store.detail import DetailWriter
 from gateway.store.recorder import Recorder
 from gateway.uplink.local_server import LocalServer
-from gateway.uplink.mqtt import MqttUplink
+from gateway.uplink.mqtt import Inbox, MqttUplink
 
 ANSWER_S = 1.5
 
@@ -36,8 +37,9 @@ class _Service:
         self._desk = Desk(self._site, self._hand_over)
         self._take_state(hello["state"])
         self._recorder = Recorder(site.state_dir, settings.store, outbox=mqtt is not None)
-        self._uplink = MqttUplink(site.id, mqtt, self._recorder) if mqtt else None
         self._detail = DetailWriter(site.state_dir, settings.store)
+        inbox, ders = Inbox(self._desk.submit, id_in), settings.ders
+        self._uplink = MqttUplink(site.id, mqtt, self._recorder, inbox, ders) if mqtt else None
         self._local = LocalServer(site.state_dir, self._answer)
         self._ids = itertools.count()
         self._replies: dict[int, asyncio.Future[Message]] = {}

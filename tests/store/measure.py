@@ -9,15 +9,14 @@ from pathlib import Path
 
 import psutil
 
-from gateway.config.mqtt import MqttSettings
 from gateway.config.store import StoreSettings
 from gateway.store.database import Database
 from gateway.store.files import database_path
 from gateway.store.pending import Entry
 from gateway.store.rows import pack
-from gateway.uplink.mqtt import MqttUplink
 from tests.peers import Mosquitto
-from tests.store.recording import recording, running, sample
+from tests.store.recording import recording, sample
+from tests.uplink.test_mqtt import publishing
 
 DAY_S = 86_400
 HOUR_S = 3600
@@ -70,7 +69,7 @@ async def drain(folder: Path) -> None:
     with Mosquitto(folder) as broker:
         async with recording(folder, commit_s=StoreSettings().commit_s) as recorder:
             started, memory_mb = time.monotonic(), []
-            async with running(MqttUplink("x", MqttSettings(url=broker.url), recorder).run()):
+            async with publishing(recorder, broker.url):
                 while recorder.status()["unsent_samples"]:
                     await asyncio.sleep(0.5)
                     memory_mb.append(psutil.Process().memory_info().rss / 1e6)

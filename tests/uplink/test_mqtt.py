@@ -10,7 +10,9 @@ import trustme
 from amqtt.broker import Broker
 
 from gateway.config.mqtt import MqttSettings
-from gateway.uplink.mqtt import MqttUplink
+from gateway.desk.intake import id_in
+from gateway.flexframe.commands import Ack
+from gateway.uplink.mqtt import Inbox, MqttUplink
 from tests.peers import HOST, Mosquitto, Subscriber, free_port
 from tests.store.recording import add_samples, codes, event, recording, running, sample, until
 
@@ -27,9 +29,15 @@ def broker(tmp_path):
         yield broker
 
 
+async def accept(payload, *, retained):
+    return Ack(id=id_in(payload), status="accepted")
+
+
 @asynccontextmanager
 async def publishing(recorder, url, **settings):
-    uplink = MqttUplink("mall-1", MqttSettings(url=url, **settings), recorder)
+    uplink = MqttUplink(
+        "mall-1", MqttSettings(url=url, **settings), recorder, Inbox(accept, id_in), []
+    )
     async with running(uplink.run()):
         yield uplink
 

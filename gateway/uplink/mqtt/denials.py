@@ -27,11 +27,14 @@ class Denials:
         self._denied: dict[str, _Denial] = {}
 
     def note(self, leaf: str, why: str | None) -> None:
-        """The broker's answer to a publish: None if it was accepted."""
+        """The broker's answer to a publish or a subscription: None if it was accepted."""
         before = self._denied.pop(leaf, None)
         if why:
             pause_s = max(FIRST_PAUSE_S, 2 * before.pause_s if before else 0)
             self._denied[leaf] = _Denial(why, monotonic(), min(pause_s, LONGEST_PAUSE_S))
+
+    def __contains__(self, leaf: str) -> bool:
+        return leaf in self._denied
 
     async def wait_turn(self, leaf: str) -> None:
         if denial := self._denied.get(leaf):

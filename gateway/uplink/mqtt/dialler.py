@@ -10,7 +10,7 @@ from typing import Any
 import aiomqtt
 
 from gateway.config.mqtt import MqttSettings
-from gateway.uplink.mqtt.link import Link, NoAnswerError, RefusedError
+from gateway.uplink.mqtt.link import Link, NoAnswerError, RefusedError, packet_limit
 
 _ANSWER_S = 10.0
 _FIRST_ANSWER_S = 0.5
@@ -68,6 +68,8 @@ class Dialler:
         self, version: str, options: dict[str, Any], answer_s: float | None = None
     ) -> Link:
         settings = self._settings
+        if version == "5" and "will" in options:
+            options = options | {"properties": packet_limit()}
         link = Link(
             settings.host,
             settings.port,

@@ -7,15 +7,20 @@ connection that has ended, and leaves the socket of a failed attempt open.
 import asyncio
 import logging
 import socket
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import aiomqtt
-from paho.mqtt.client import MQTT_ERR_SUCCESS
+from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTTMessage
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 T = TypeVar("T")
+
+MAX_PACKET_BYTES = 8 * 2**20
+_READ_BYTES = 64 * 1024
 
 # Each failure is reported once, as an alarm, and not again at every attempt.
 _QUIET = logging.Logger("mqtt", logging.CRITICAL)
@@ -35,6 +40,13 @@ class RefusedError(LinkError):
         self.wrong_protocol = reason == "Unsupported protocol version"
 
 
+def packet_limit() -> Properties:
+    """For an MQTT 5 login: the broker discards what is larger."""
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    properties.MaximumPacketSize = MAX_PACKET_BYTES
+    return properties
+
+
 class Link(aiomqtt.Client):
     """Used for one connection and never again: a reused client sends failed publishes anew."""
 
@@ -44,7 +56,6 @@ class Link(aiomqtt.Client):
             port,
             protocol=aiomqtt.ProtocolVersion.V5 if version == "5" else aiomqtt.ProtocolVersion.V311,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            max_queued_incoming_messages=100,
             logger=_QUIET,
             **options,
         )
@@ -53,6 +64,9 @@ class Link(aiomqtt.Client):
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._refusal: ReasonCode | None = None
         self._answers: dict[int, asyncio.Future[ReasonCode]] = {}
+        self.hear: Callable[[str, bytes, bool], None] = lambda topic, payload, retained: None
+        self._read = self._client._sock_recv
+        self._client._sock_recv = self._read_within_limit  # type: ignore[method-assign]
         self._connected.add_done_callback(lambda done: done.cancelled() or done.exception())
         self._disconnected.add_done_callback(lambda done: self._end(str(done.exception())))
 
@@ -72,13 +86,27 @@ class Link(aiomqtt.Client):
         if self._ended.done():
             raise LinkError(self._ended.result())
         message = self._client.publish(topic, payload, qos, retain)
-        if message.rc != MQTT_ERR_SUCCESS:
+        return await self._answer_to(message.rc, message.mid)
+
+    async def listen(self, topic: str, qos: int) -> str | None:
+        """None once the broker has granted the subscription, or else why not."""
+        if self.version != "5":
+            return await self._answer_to(*self._client.subscribe(topic, qos))
+        # By default a broker clears the retain flag on what it passes on at once.
+        options = SubscribeOptions(qos, noLocal=True, retainAsPublished=True)
+        return await self._answer_to(*self._client.subscribe(topic, options=options))
+
+    def stop_listening(self, topic: str) -> None:
+        self._client.unsubscribe(topic)
+
+    async def _answer_to(self, result: int, mid: int | None) -> str | None:
+        if result != MQTT_ERR_SUCCESS or mid is None:
             raise LinkError("the connection was lost")
-        answer = self._answers[message.mid] = self._loop.create_future()
+        answer = self._answers[mid] = self._loop.create_future()
         try:
             reason = await self._wait_for(answer, None)
         finally:
-            del self._answers[message.mid]
+            del self._answers[mid]
         return str(reason) if reason.is_failure else None
 
     async def watch(self) -> None:
@@ -111,6 +139,12 @@ class Link(aiomqtt.Client):
         finally:
             answer.cancel()
         raise NoAnswerError(self._ended.result() if self._ended.done() else "it does not answer")
+
+    def _read_within_limit(self, bufsize: int) -> bytes:
+        """MQTT 3.1.1 has no packet limit, and paho would gather 256 MB. The middle is left out."""
+        packet = self._client._in_packet["packet"]
+        del packet[MAX_PACKET_BYTES:-_READ_BYTES]
+        return self._read(min(bufsize, _READ_BYTES))
 
     def _client_connect(self) -> None:
         super()._client_connect()
@@ -148,6 +182,20 @@ class Link(aiomqtt.Client):
         if (answer := self._answers.get(mid)) and not answer.done():
             answer.set_result(reason_code)
         super()._on_publish(client, userdata, mid, reason_code, properties)
+
+    def _on_subscribe(
+        self,
+        client: Any,
+        userdata: Any,
+        mid: int,
+        reason_codes: list[ReasonCode],
+        properties: Properties | None = None,
+    ) -> None:
+        if (answer := self._answers.get(mid)) and not answer.done():
+            answer.set_result(reason_codes[0])
+
+    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
+        self.hear(message.topic, bytes(message.payload), bool(message.retain))
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         def write() -> None:

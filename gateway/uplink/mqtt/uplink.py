@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+from collections.abc import Collection
 from contextlib import suppress
 from time import monotonic
 from typing import Any
@@ -17,6 +18,8 @@ from gateway.store.rows import KINDS, Kind
 from gateway.uplink.mqtt.batch_size import BatchSize
 from gateway.uplink.mqtt.denials import Denials
 from gateway.uplink.mqtt.dialler import Dialler
+from gateway.uplink.mqtt.frames import RetainedFrames
+from gateway.uplink.mqtt.inbox import Inbox
 from gateway.uplink.mqtt.link import Link, LinkError, NoAnswerError, RefusedError
 
 _RECONNECT_FLOOR_S = 0.25
@@ -25,6 +28,7 @@ _REFUSED_CAP_S = 30.0
 _STEADY_S = 10.0
 _FAREWELL_S = 1.0
 _ENVELOPE_BYTES = 100
+_ACKS_AT_ONCE = 10
 _ADVICE: dict[type[Exception], str] = {
     RefusedError: "; check the user, the password and the protocol",
     NoAnswerError: "; check the port, the protocol, TLS and any client certificate",
@@ -34,7 +38,14 @@ log = structlog.get_logger()
 
 
 class MqttUplink:
-    def __init__(self, site_id: str, settings: MqttSettings, recorder: Recorder) -> None:
+    def __init__(
+        self,
+        site_id: str,
+        settings: MqttSettings,
+        recorder: Recorder,
+        inbox: Inbox,
+        ders: Collection[str],
+    ) -> None:
         self._prefix = f"dergate/{site_id}/"
         self._settings = settings
         self._recorder = recorder
@@ -44,6 +55,8 @@ class MqttUplink:
         self._last_version: str | None = None
         self._outage: str | None = None
         self._denials = Denials(self._prefix)
+        self._inbox = inbox
+        self.frames = RetainedFrames(self._prefix, ders, self._denials)
         self._live: dict[str, Any] = {}
         self._live_is_new = asyncio.Event()
 
@@ -67,6 +80,13 @@ class MqttUplink:
         }
 
     async def run(self) -> None:
+        answering = asyncio.create_task(self._inbox.run())
+        try:
+            await self._stay_connected()
+        finally:
+            answering.cancel()
+
+    async def _stay_connected(self) -> None:
         pause_s = _RECONNECT_FLOOR_S
         while True:
             cap_s = _RECONNECT_CAP_S
@@ -102,7 +122,9 @@ class MqttUplink:
         if link.version != self._last_version:
             self._last_version = link.version
             log.info("mqtt connected", broker=self._settings.url, protocol=link.version)
-        jobs = [link.watch(), self._announce(link), self._send_live(link)]
+        link.hear = self._hear
+        jobs = [link.watch(), self._announce(link), self._send_live(link), self._send_acks(link)]
+        jobs += [self.frames.send(link), self.frames.find_removed(link)]
         jobs += [self._drain(link, kind) for kind in KINDS]
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
@@ -124,10 +146,34 @@ class MqttUplink:
                 await link.send(self._prefix + "online", "false", qos=1, retain=True)
                 await link.leave()
 
+    def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == self._prefix + "commands":
+            self._inbox.put(payload, retained)
+        elif retained and payload:
+            self.frames.note_retained(topic)
+
     async def _announce(self, link: Link) -> None:
+        """`online` is true only while commands can be heard."""
+        while True:
+            await self._denials.wait_turn("commands")
+            why = await link.listen(self._prefix + "commands", qos=1)
+            self._denials.note("commands", why)
+            if why is None:
+                break
+            await self._deliver(link, "online", "false", retain=True)
         await self._denials.wait_turn("online")
         while not await self._deliver(link, "online", "true", retain=True):
             await self._denials.wait_turn("online")
+
+    async def _send_acks(self, link: Link) -> None:
+        topic = self._prefix + "acks"
+        while True:
+            await self._denials.wait_turn("acks")
+            acks = await self._inbox.unsent(1 if "acks" in self._denials else _ACKS_AT_ONCE)
+            answers = await asyncio.gather(*(link.send(topic, ack, qos=1) for ack in acks))
+            why = next(filter(None, answers), None)
+            self._denials.note("acks", why)
+            self._inbox.sent(answers.index(why) if why else len(acks))
 
     async def _send_live(self, link: Link) -> None:
         while True:
