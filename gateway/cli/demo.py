@@ -71,7 +71,8 @@ def _introduce(site: Demo, playback: Playback | None) -> None:
         broker = f"mosquitto_sub -h 127.0.0.1 -p {site.broker_port} -t 'dergate/#' -v"
     status = shlex.join([_own_command(), "status", str(site.site)])
     print(f"An emulated 100 kW battery sells FCR-N and FCR-D.\n{story}")
-    print(f"  status: {status}\n  MQTT:   {broker}", flush=True)
+    frame = shlex.join([_own_command(), "frame", str(site.site)])
+    print(f"  status: {status}\n  offer:  {frame}\n  MQTT:   {broker}", flush=True)
 
 
 def _own_command() -> str:

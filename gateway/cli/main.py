@@ -15,6 +15,7 @@ from gateway.config.errors import ConfigError
 COMMANDS = {
     "run": "Run",
     "status": "Run",
+    "frame": "Run",
     "lockout": "Run",
     "unlock": "Run",
     "set": "Run",

@@ -15,7 +15,7 @@ from gateway.config.flexibility import (
     TimeOfDay,
 )
 from gateway.config.profile import Profile
-from gateway.config.section import Section
+from gateway.config.section import Label, Section
 from gateway.control.spec import (
     CONSUMER_KINDS,
     WEATHER_KINDS,
@@ -100,6 +100,12 @@ class DerSettings(DeviceSettings):
     price: PriceSettings | None = None
     bids: list[BidSettings] = Field(default_factory=list, max_length=20)
     publish_costs: bool = False
+    contract: Label | None = None
+    start_cost: Price | None = None
+    stop_cost: Price | None = None
+    delay_cost_per_h: Price | None = None
+    reactive_cost_per_kvarh: Price | None = None
+    level_cost_per_h: list[Price] | None = Field(default=None, min_length=2, max_length=101)
     stop_on_lost_link_s: float | None = Field(default=None, ge=5, le=7 * 86400)
     model: PlantModel = PlantModel()
 

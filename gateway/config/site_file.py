@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, create_model
 
 from gateway.config.devices import DerSettings, MeterSettings
 from gateway.config.mqtt import MqttSettings
-from gateway.config.section import LocalPath, Section
+from gateway.config.section import Label, LocalPath, Section
 from gateway.config.store import StoreSettings
 from gateway.config.tso import TsoSettings
 from gateway.control.products import PRODUCTS
@@ -64,6 +64,9 @@ class ConnectionSettings(Section):
     import_kw: float | None = Field(default=None, ge=0, le=1e7)
     export_kw: float | None = Field(default=None, ge=0, le=1e7)
     meter: str | None = None
+    grid_location: Label | None = None
+    voltage_kv: float | None = Field(default=None, gt=0, le=1200)
+    control_area: Label | None = None
 
 
 class SiteFile(Section):

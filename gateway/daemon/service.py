@@ -19,6 +19,7 @@ from gateway.control.book.order import Order
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.pipe import Message, Pipe, line
 from gateway.desk.desk import Desk
+from gateway.desk.frames_live import LiveFrames
 from gateway.desk.intake import id_in
 from gateway.store.detail import DetailWriter
 from gateway.store.recorder import Recorder
@@ -35,6 +36,7 @@ class _Service:
         site, mqtt = settings.site, settings.mqtt
         self._pipe, self._hello, self._run = pipe, hello, hello["run"]
         self._desk = Desk(self._site, self._hand_over)
+        self._frames = LiveFrames(self._site, self._desk)
         self._take_state(hello["state"])
         self._recorder = Recorder(site.state_dir, settings.store, outbox=mqtt is not None)
         self._detail = DetailWriter(site.state_dir, settings.store)
@@ -51,7 +53,8 @@ class _Service:
         await self._desk.open(map(Order.from_dict, self._hello["orders"]), ended)
         async with asyncio.TaskGroup() as group:
             jobs = [self._recorder.run(), self._local.run(), self._report()]
-            jobs += [self._uplink.run()] if self._uplink else []
+            if self._uplink:
+                jobs += [self._uplink.run(), self._frames.publish(self._uplink.frames.publish)]
             tasks = [group.create_task(job) for job in jobs]
             following = group.create_task(self._follow(messages))
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, following.cancel)
@@ -84,6 +87,7 @@ class _Service:
         seq = self._recorder.add(self._run, message["number"], message["type"], message["record"])
         if message["type"] == "sample":
             self._seq = seq
+            self._frames.note(message["record"])
             if self._uplink:
                 self._uplink.publish_live({**message["record"], "seq": seq})
 
@@ -108,6 +112,8 @@ class _Service:
 
     async def _answer(self, request: Message) -> Message:
         asked, ders = request.get("ask"), request.get("ders")
+        if asked == "frames":
+            return {"frames": await self._frames.all()}
         if asked == "set":
             return await self._set(request)
         if asked in ("lockout", "unlock"):
