@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint env bench picture constraints clean
+.PHONY: demo test lint env bench schemas picture constraints clean
 
 demo: $(READY)
 	$(BIN)/dergate demo $(ARGS)
@@ -21,7 +21,11 @@ env: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.replay_day
 	$(BIN)/python -m benchmarks.prequalify_suite
+	$(BIN)/python -m benchmarks.command_latency
 	$(BIN)/python -m benchmarks.droop_latency $(TRACE)
+
+schemas: $(READY)
+	$(BIN)/python -m gateway.flexframe.schemas docs
 
 picture: $(READY)
 	$(BIN)/python -m benchmarks.picture docs/demo.svg

@@ -55,7 +55,7 @@ class ActivePower(Record):
     follows_schedule: Annotated[bool, data(None, "Whether it takes a `schedule`")]
     default_kw: Annotated[float, setting("kW", "Its baseline with no order")]
     stop_on_lost_link_s: Annotated[
-        float | None, setting("s", "After this long with no link, remote orders let go of it")
+        float | None, setting("s", "With no link for this long, it stops unless scheduled")
     ] = None
     power_kw: Annotated[float | None, status("kW", "Measured; null with no reading")]
     available_kw: Annotated[float | None, status("kW", "What the sun or wind gives")] = None

@@ -1,0 +1,143 @@
+"""Writes the JSON Schemas, the AsyncAPI document and the frame's tables from the models.
+
+python -m gateway.flexframe.schemas docs
+"""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema
+
+from gateway.flexframe.commands import Ack, Command
+from gateway.flexframe.frame import Frame
+from gateway.flexframe.records import Event, Record, Sample
+
+TABLES_MARK = "<!-- `make schemas` writes all that follows. -->\n"
+_COMPONENTS = "#/components/schemas/{model}"
+
+
+class Samples(Record):
+    """A batch from the outbox. Discard repeats by `stream` and `seq`."""
+
+    stream: str
+    samples: list[Sample]
+
+
+class Events(Record):
+    """A batch from the outbox. Discard repeats by `stream` and `seq`."""
+
+    stream: str
+    events: list[Event]
+
+
+class Topic(NamedTuple):
+    leaf: str
+    payload: Any
+    summary: str
+    qos: int = 1
+    retain: bool = False
+    action: str = "send"
+
+
+TOPICS = {
+    "online": Topic("online", bool, "Whether the gateway hears commands.", retain=True),
+    "live": Topic("live", Sample, "The newest sample, each second.", qos=0),
+    "samples": Topic("samples", Samples, "Every sample, in order and at least once."),
+    "events": Topic("events", Events, "Alarms and changes of state."),
+    "frame": Topic("frames/{der}", Frame, "Empty once the DER is removed.", retain=True),
+    "command": Topic("commands", Command, "One command, never retained.", action="receive"),
+    "ack": Topic("acks", Ack, "The answer to a command."),
+}
+
+
+class _Untitled(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def _schema(payload: Any, **options: Any) -> dict[str, Any]:
+    return TypeAdapter(payload).json_schema(schema_generator=_Untitled, **options)
+
+
+def _standard(schema: dict[str, Any]) -> dict[str, Any]:
+    """pydantic's `discriminator` is OpenAPI's. Each command's `type` tells them apart without."""
+    return {key: value for key, value in schema.items() if key != "discriminator"}
+
+
+def _asyncapi() -> dict[str, Any]:
+    channels, operations, schemas = {}, {}, {}
+    for name, topic in TOPICS.items():
+        payload = _standard(_schema(topic.payload, ref_template=_COMPONENTS))
+        schemas |= payload.pop("$defs", {})
+        parameters = {"site": {"description": "The site's id."}}
+        if "{der}" in topic.leaf:
+            parameters["der"] = {"description": "The DER's name."}
+        channels[name] = {
+            "address": "dergate/{site}/" + topic.leaf,
+            "parameters": parameters,
+            "messages": {name: {"summary": topic.summary, "payload": payload}},
+        }
+        operations[name] = {
+            "action": topic.action,
+            "channel": {"$ref": f"#/channels/{name}"},
+            "bindings": {"mqtt": {"qos": topic.qos, "retain": topic.retain}},
+        }
+    operations["command"]["reply"] = {"channel": {"$ref": "#/channels/ack"}}
+    return {
+        "asyncapi": "3.0.0",
+        "info": {"title": "dergate", "version": "1", "description": "A gateway's MQTT topics."},
+        "defaultContentType": "application/json",
+        "channels": channels,
+        "operations": operations,
+        "components": {"schemas": schemas},
+    }
+
+
+def _model_in(schema: dict[str, Any]) -> str | None:
+    inner = [*schema.get("anyOf", ()), schema.get("items"), schema.get("additionalProperties")]
+    for each in (schema, *inner):
+        if isinstance(each, dict) and "$ref" in each:
+            return str(each["$ref"]).rpartition("/")[2]
+    return None
+
+
+def _table(title: str, block: dict[str, Any], models: dict[str, Any]) -> Iterator[str]:
+    yield f"\n### {title}\n\n{block['description']}\n"
+    yield "| Attribute | Unit | Category | Mandatory | Meaning |\n|---|---|---|---|---|"
+    for name, each in block["properties"].items():
+        mandatory = "yes" if name in block["required"] else "no"
+        cells = each["x-unit"] or "", each["x-category"].replace("_", " "), mandatory
+        yield f"| `{name}` | {' | '.join(cells)} | {each['description']} |"
+    for name, each in block["properties"].items():
+        if model := _model_in(each):
+            yield from _table(f"Each of `{name}`", models[model], models)
+
+
+def _tables() -> Iterator[str]:
+    frame = _schema(Frame)
+    for name, each in frame["properties"].items():
+        title = f"`{name}`" + (" (always there)" if name in frame["required"] else "")
+        yield from _table(title, frame["$defs"][_model_in(each)], frame["$defs"])
+
+
+def generated(docs: Path) -> dict[Path, str]:
+    dialect = {"$schema": _Untitled.schema_dialect}
+    documents = {
+        name: dialect | _standard(_schema(topic.payload)) for name, topic in TOPICS.items()
+    }
+    files = {
+        docs / "schemas" / f"{name}.json": json.dumps(document, indent=1) + "\n"
+        for name, document in (documents | {"asyncapi": _asyncapi()}).items()
+    }
+    prose = (docs / "frame.md").read_text("utf-8").partition(TABLES_MARK)[0]
+    return files | {docs / "frame.md": prose + TABLES_MARK + "\n".join(_tables()) + "\n"}
+
+
+if __name__ == "__main__":
+    for path, text in generated(Path(sys.argv[1])).items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, "utf-8")
