@@ -69,7 +69,8 @@ def _standard(schema: dict[str, Any]) -> dict[str, Any]:
 
 
 def _asyncapi() -> dict[str, Any]:
-    channels, operations, schemas = {}, {}, {}
+    channels, operations = {}, {}
+    schemas: dict[str, Any] = {}
     for name, topic in TOPICS.items():
         payload = _standard(_schema(topic.payload, ref_template=_COMPONENTS))
         schemas |= payload.pop("$defs", {})
