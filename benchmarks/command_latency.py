@@ -18,7 +18,7 @@ import aiomqtt
 
 from gateway.flexframe.records import rfc3339
 from hil.demo import running_demo
-from hil.emulator import PlantDevice
+from hil.registers import PlantDevice
 
 LIMIT_S = 0.05
 PAUSE_S = 0.05

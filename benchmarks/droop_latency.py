@@ -12,9 +12,9 @@ import sys
 
 from gateway.analysis.recordings import FrequencyReading, read_frequency
 from hil.demo import running_demo
-from hil.emulator import PlantDevice
 from hil.grid import Grid, alternating_trips
 from hil.playback import Playback
+from hil.registers import PlantDevice
 
 LIMIT_S = 0.1
 TOLERANCE_KW = 0.002

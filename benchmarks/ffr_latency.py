@@ -9,7 +9,7 @@ import statistics
 from collections.abc import Callable
 
 from hil.demo import running_demo
-from hil.emulator import PlantDevice
+from hil.registers import PlantDevice
 
 TRIALS = 12
 SHAPES: dict[str, Callable[[float], float]] = {

@@ -13,8 +13,9 @@ from gateway.config.site import load_site
 from gateway.uplink.local import DaemonError, ask
 from hil import broker
 from hil.daemon import running_daemon
-from hil.emulator import Emulator, MeterDevice, PlantDevice
+from hil.emulator import Emulator
 from hil.plants.battery import Battery
+from hil.registers import MeterDevice, PlantDevice
 
 START_S = 30.0
 

@@ -20,6 +20,7 @@ COMMANDS = {
     "unlock": "Run",
     "set": "Run",
     "check": "Commission",
+    "release": "Commission",
     "prequalify": "Prove",
     "export": "Prove",
     "demo": "Bench",

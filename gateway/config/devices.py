@@ -1,7 +1,7 @@
 """The [meters.*] and [ders.*] tables."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
@@ -14,7 +14,7 @@ from gateway.config.flexibility import (
     StartupSettings,
     TimeOfDay,
 )
-from gateway.config.profile import Profile
+from gateway.config.profile import PART, Profile
 from gateway.config.section import Label, Section
 from gateway.control.spec import (
     CONSUMER_KINDS,
@@ -49,6 +49,31 @@ class DeviceSettings(Section):
     address: Annotated[Address, PlainValidator(parse_address)]
     poll_hz: float = Field(default=10.0, ge=0.01, le=200)
     timeout_s: float = Field(default=0.5, ge=0.01, le=30)
+    invert: list[Literal["power", "power_setpoint", "reactive_power", "reactive_setpoint"]] = Field(
+        default_factory=list
+    )
+    word_order: Literal["big", "little"] | None = None
+    override: list[Literal["frequency_resolution", "frequency_rate", "flash_wear"]] = Field(
+        default_factory=list
+    )
+
+    def adapted(self, profile: Profile) -> Profile:
+        """The profile as this installation needs it."""
+        points = {}
+        for name, point in profile.points.items():
+            stands_for = "power" if name.startswith(PART) else name
+            stands_for = "power_setpoint" if name.startswith("setpoint_l") else stands_for
+            changes = {
+                "scale": -point.scale if stands_for in self.invert else point.scale,
+                "word_order": self.word_order or point.word_order,
+                "address": point.address + self._channel_offset * (point.table == "coil"),
+            }
+            points[name] = point.model_copy(update=changes)
+        return profile.model_copy(update={"points": points})
+
+    @property
+    def _channel_offset(self) -> int:
+        return 0
 
 
 class MeterSettings(DeviceSettings):
@@ -79,6 +104,9 @@ class DerSettings(DeviceSettings):
     release_kw: Kilowatts = 0.0
     steps_kw: list[Kilowatts] = Field(default_factory=list, max_length=100)
     can_stop: bool = True
+    phases: Literal[1, 2, 3] = 3
+    voltage_v: float = Field(default=230.0, ge=100, le=1000)
+    channel: int = Field(default=1, ge=1, le=2000)
     ramp_kw_per_s: float | None = Field(default=None, gt=0)
     write_interval_s: float = Field(default=0.0, ge=0, le=3600)
     min_run_s: Seconds | None = None
@@ -190,6 +218,13 @@ class DerSettings(DeviceSettings):
                 )
         return self
 
+    def current_a(self, power_kw: float) -> float:
+        return 1000 * abs(power_kw) / (self.voltage_v * self.phases)
+
+    @property
+    def _channel_offset(self) -> int:
+        return self.channel - 1
+
     @property
     def _full_kw(self) -> float:
         return self.min_kw if self.kind in CONSUMER_KINDS else self.max_kw
@@ -224,6 +259,7 @@ class DerSettings(DeviceSettings):
         if profile.is_switched:
             steps_kw = (self._full_kw,)
         switches = self.can_stop and (steps_kw or not self.min_kw <= 0 <= self.max_kw)
+        takes_reactive = self.max_kva if profile.discover else profile.offers("reactive_setpoint")
         storage = None
         if self.capacity_kwh:
             storage = Storage(self.capacity_kwh, self.min_soc_pct, self.max_soc_pct)
@@ -237,17 +273,17 @@ class DerSettings(DeviceSettings):
             due=self._due(),
             startup=self.startup.spec() if self.startup else None,
             price=self.price.spec(self._full_kw) if self.price else None,
-            reactive=self._reactive() if "reactive_setpoint" in profile.points else None,
+            reactive=self._reactive() if takes_reactive else None,
             stop_on_lost_link_s=self.stop_on_lost_link_s,
             baseline_kw=self.baseline_kw,
             release_kw=self.release_kw,
-            poll_s=1 / self.poll_hz,
-            delay_s=model.dead_time_s + 3 * model.lag_s,
+            poll_s=max(1 / self.poll_hz, profile.device.refresh_s or 0),
+            delay_s=max(model.dead_time_s, profile.device.dead_time_s) + 3 * model.lag_s,
             slope_kw_per_s=min(model.ramp_kw_per_s or math.inf, self.ramp_kw_per_s or math.inf),
             steps_kw=steps_kw,
             can_stop=self.can_stop,
             ramp_kw_per_s=self.ramp_kw_per_s,
-            write_interval_s=self.write_interval_s,
+            write_interval_s=max(self.write_interval_s, profile.control.write_interval_s),
             runtime=self._runtime() if switches else None,
             up_cost_per_kwh=self.up_cost_per_kwh,
             down_cost_per_kwh=self.down_cost_per_kwh,

@@ -1,92 +1,105 @@
 """A device profile: where a device keeps its values, and how it is taken over and let go."""
 
-import struct
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from gateway.config.errors import suggestion
+from gateway.config.point import MAX_READ_WORDS, Point, Table
 from gateway.config.section import Section
 
-PointType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+MethodName = Literal["signed", "per_phase", "direction", "window", "current"]
 
-STRUCT_CODES: dict[PointType, str] = {
-    "int16": ">h",
-    "uint16": ">H",
-    "int32": ">i",
-    "uint32": ">I",
-    "int64": ">q",
-    "uint64": ">Q",
-    "float32": ">f",
-    "float64": ">d",
+READ_POINTS = ("frequency", "power", "reactive_power", "available_power", "soc", "switch_state")
+PART = "power_part_"
+"""With no `power`, the points whose names begin so are summed."""
+METHOD_POINTS: dict[MethodName, tuple[str, ...]] = {
+    "signed": ("power_setpoint",),
+    "per_phase": ("setpoint_l1", "setpoint_l2", "setpoint_l3"),
+    "direction": ("command", "charge_power", "discharge_power"),
+    "window": ("discharge_limit", "charge_limit"),
+    "current": ("current_limit",),
 }
-
-READ_POINTS = ("frequency", "power", "reactive_power", "available_power", "soc")
 WRITE_POINTS = ("power_setpoint", "switch", "reactive_setpoint", "revert_timer")
 
 
-class Point(Section):
-    table: Literal["input", "holding"]
-    address: int = Field(ge=0, le=0xFFFF)
-    type: PointType
-    word_order: Literal["big", "little"] = "big"
-    scale: float = 1.0
-    offset: float = Field(default=0.0, ge=-1e12, le=1e12)
-    missing: list[int] = Field(default_factory=list)
-    write_function: Literal[6, 16] | None = None
+class Device(Section):
+    manufacturer: str | None = None
+    model: str | None = None
+    aliases: list[str] = Field(default_factory=list)
+    kind: str | None = None
+    evidence: str | None = None
+    connection: str | None = None
+    note: str | None = None
+    frequency_step_hz: float | None = Field(default=None, gt=0)
+    refresh_s: float | None = Field(default=None, gt=0)
+    dead_time_s: float = Field(default=0.0, ge=0, le=3600)
+    releases_after_s: float | None = Field(default=None, gt=0)
 
-    @property
-    def words(self) -> int:
-        return struct.calcsize(STRUCT_CODES[self.type]) // 2
 
-    @property
-    def is_float(self) -> bool:
-        return self.type.startswith("float")
+class Readable(Section):
+    table: Table
+    first: int = Field(ge=0, le=0xFFFF)
+    last: int = Field(ge=0, le=0xFFFF)
 
-    @property
-    def span(self) -> tuple[float, float]:
-        """The least and the greatest value that fit."""
-        bits = 16 * self.words
-        if self.is_float:
-            raw = -3.4e38, 3.4e38
-        elif self.type.startswith("u"):
-            raw = 0, 2**bits - 1
-        else:
-            raw = -(2 ** (bits - 1)), 2 ** (bits - 1) - 1
-        low, high = sorted(each * self.scale + self.offset for each in raw)
-        return low, high
 
-    @field_validator("scale")
-    @classmethod
-    def _scales(cls, scale: float) -> float:
-        if not 1e-12 <= abs(scale) <= 1e12:
-            raise ValueError("must not be 0, nor beyond 1e-12 to 1e12 in size")
-        return scale
-
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        if self.address + self.words > 0x10000:
-            raise ValueError(f"a {self.type} at {self.address} runs past the last register")
-        if self.write_function == 6 and self.words > 1:
-            raise ValueError(f"function 6 writes one register, and {self.type} has {self.words}")
-        return self
+class Bus(Section):
+    gap_s: float = Field(default=0.0, ge=0, le=60)
+    quiet_s: float = Field(default=0.0, ge=0, le=60)
+    max_words: int = Field(default=MAX_READ_WORDS, ge=1, le=MAX_READ_WORDS)
+    readable: list[Readable] = Field(default_factory=list)
+    poll_hz: float | None = Field(default=None, ge=0.01, le=200)
+    timeout_s: float | None = Field(default=None, ge=0.01, le=30)
+    channels: int = Field(default=1, ge=1, le=2000)
 
 
 class Write(Section):
     point: str
-    value: float
+    value: float | None = None
+    restore: bool = False
+    verify: bool = False
+
+
+class Commands(Section):
+    charge: int
+    discharge: int
+    idle: int | None = None
 
 
 class Control(Section):
+    method: MethodName = "signed"
+    commands: Commands | None = None
+    prepare: list[Write] = Field(default_factory=list)
     take_over: list[Write] = Field(default_factory=list)
+    heartbeat: list[Write] = Field(default_factory=list)
     release: list[Write] = Field(default_factory=list)
     renew_s: float = Field(default=5.0, ge=0.1, le=3600)
     revert_s: float = Field(default=15.0, ge=1, le=86400)
+    write_interval_s: float = Field(default=0.0, ge=0, le=3600)
+    stored_writes_per_day: int = Field(default=200, ge=10, le=100_000)
+
+    @property
+    def steps(self) -> list[Write]:
+        return [*self.prepare, *self.take_over, *self.heartbeat, *self.release]
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.method == "direction") != (self.commands is not None):
+            raise ValueError('the method "direction" and commands go together')
+        if any(step.value is None and not step.restore for step in self.steps):
+            raise ValueError("each step needs a value, or restore = true")
+        if any(step.restore for step in (*self.prepare, *self.take_over, *self.heartbeat)):
+            raise ValueError("only a release step can restore")
+        return self
 
 
 class Profile(Section):
-    points: dict[str, Point]
+    device: Device = Device()
+    bus: Bus = Bus()
+    discover: Literal["sunspec"] | None = None
+    sunspec_base: int | None = Field(default=None, ge=0, le=0xFFF0)
+    points: dict[str, Point] = Field(default_factory=dict)
     control: Control = Control()
 
     @property
@@ -94,41 +107,88 @@ class Profile(Section):
         return "switch" in self.points and "power_setpoint" not in self.points
 
     @property
-    def setpoint_name(self) -> str:
-        return "switch" if self.is_switched else "power_setpoint"
+    def setpoint_names(self) -> tuple[str, ...]:
+        return ("switch",) if self.is_switched else METHOD_POINTS[self.control.method]
+
+    @property
+    def read_names(self) -> list[str]:
+        references = {point.percent_of for point in self.points.values()}
+        wanted = references.union(READ_POINTS)
+        return [name for name in self.points if name in wanted or name.startswith(PART)]
+
+    @property
+    def frequency_step_hz(self) -> float | None:
+        point = self.points.get("frequency")
+        steps = [abs(point.scale)] if point and not point.is_float and point.factor is None else []
+        return max(filter(None, [*steps, self.device.frequency_step_hz]), default=None)
+
+    @property
+    def releases_after_s(self) -> float | None:
+        """How long it keeps a setpoint once the gateway is gone; None where that is for ever."""
+        has_timer = "revert_timer" in self.points
+        return self.control.revert_s if has_timer else self.device.releases_after_s
+
+    def offers(self, name: str) -> bool:
+        """What discovery may find counts as there; a lack then shows as an alarm."""
+        if self.discover:
+            return name in ("frequency", "power", "soc", "power_setpoint")
+        if name == "power":
+            return any(
+                each in ("power", "switch_state") or each.startswith(PART) for each in self.points
+            )
+        if name == "power_setpoint":
+            return all(each in self.points for each in METHOD_POINTS[self.control.method])
+        return name in self.points
 
     @model_validator(mode="after")
     def _points_have_a_use(self) -> Self:
-        writes = [*self.control.take_over, *self.control.release]
-        for write in writes:
-            if write.point not in self.points:
-                hint = suggestion(write.point, self.points)
-                raise ValueError(f'control: there is no point "{write.point}"; {hint}')
-        written = {write.point for write in writes}.union(WRITE_POINTS)
+        named = [step.point for step in self.control.steps]
+        named += [point.percent_of for point in self.points.values() if point.percent_of]
+        for name in named:
+            if name not in self.points:
+                raise ValueError(
+                    f'control: there is no point "{name}"; {suggestion(name, self.points)}'
+                )
+        written = {step.point for step in self.control.steps}
+        written.update(WRITE_POINTS, self.setpoint_names)
+        if self.control.method == "current":
+            written.add("enable")
         for name, point in self.points.items():
-            if name in written and point.table != "holding":
+            if name in written and point.table == "input":
                 raise ValueError(f'points.{name}.table: it is written, so it must be "holding"')
-            if name not in written and name not in READ_POINTS:
+            if name not in written and name not in self.read_names:
                 hint = suggestion(name, READ_POINTS + WRITE_POINTS)
                 raise ValueError(f"points.{name}: unknown point; {hint}")
+            if point.extent[1] - point.extent[0] > self.bus.max_words and name not in written:
+                raise ValueError(f"points.{name}: is longer than bus.max_words")
+        return self
+
+    @model_validator(mode="after")
+    def _values_fit(self) -> Self:
+        control = self.control
+        values = [(step.point, step.value) for step in control.steps if step.value is not None]
         if "revert_timer" in self.points:
-            if self.control.revert_s < 2 * self.control.renew_s:
+            if control.revert_s < 2 * control.renew_s:
                 raise ValueError("control.revert_s: must be at least twice control.renew_s")
-            writes.append(Write(point="revert_timer", value=self.control.revert_s))
-        for write in writes:
-            low, high = self.points[write.point].span
-            if not low <= write.value <= high:
-                raise ValueError(f"points.{write.point}: cannot hold {write.value:g}")
+            values.append(("revert_timer", control.revert_s))
+        if control.commands and "command" in self.points:
+            values += [("command", code) for _, code in control.commands if code is not None]
+        for name, value in values:
+            low, high = self.points[name].span
+            if not low <= value <= high:
+                raise ValueError(f"points.{name}: cannot hold {value:g}")
         return self
 
     @model_validator(mode="after")
     def _points_do_not_straddle(self) -> Self:
-        placed = sorted(self.points.items(), key=lambda each: (each[1].table, each[1].address))
+        def place(point: Point) -> tuple[int, str, int]:
+            return -1 if point.unit is None else point.unit, point.table, point.address
+
+        placed = sorted(self.points.items(), key=lambda each: place(each[1]))
         for (name, point), (next_name, after) in pairwise(placed):
-            same = (point.address, point.words) == (after.address, after.words)
-            if point.table == after.table and after.address < point.address + point.words:
-                if same:
-                    continue
+            is_alias = (point.address, point.words) == (after.address, after.words)
+            is_inside = after.address < point.address + point.words
+            if place(point)[:2] == place(after)[:2] and is_inside and not is_alias:
                 raise ValueError(
                     f"points.{next_name}.address: overlaps {name}, which takes "
                     f"{point.words} registers from {point.address}"

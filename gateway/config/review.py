@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from gateway.config import fitness
 from gateway.config.errors import Problem
 from gateway.config.site import Site
 from gateway.control import energy
@@ -16,7 +17,7 @@ class Review:
 
 
 def review(site: Site) -> Review:
-    failures = list(_oversold(site))
+    failures = [*fitness.unfit(site, site.standing_orders().sold_kw), *_oversold(site)]
     if mqtt := site.settings.mqtt:
         failures += [(f"mqtt.{key}", cause) for key, cause in mqtt.problems()]
     return Review(
@@ -60,10 +61,4 @@ def _too_small(site: Site) -> Iterator[tuple[str, str]]:
 
 def _doubts(site: Site) -> Iterator[tuple[str, str]]:
     yield from _too_small(site)
-    for name, der in site.settings.ders.items():
-        if "revert_timer" not in site.profiles[name].points:
-            cause = (
-                f"{der.profile} has no revert_timer point, so {name} may hold its last "
-                "setpoint if the gateway loses power or its cable"
-            )
-            yield f"ders.{name}.profile", cause
+    yield from fitness.doubts(site)

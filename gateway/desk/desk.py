@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import structlog
 
+from gateway.config import fitness
 from gateway.config.site import Site
 from gateway.control.book.order import Order, Source
 from gateway.desk import intake, offers
@@ -223,6 +224,9 @@ class Desk:
         bids = (bid for der in self.states for age in (0, 1) for bid in self.bids(der, age))
         self._number = max(self._number + 1, int(wall_s * 1000))
         order = draft(self._spec, command, source, self._number, wall_s, bids)
+        if order.type == "reserve" and order.product and order.power_kw[0]:
+            for _, cause in fitness.unfit(self._site, [order.product]):
+                raise RejectedError(f"infeasible: {cause.partition(';')[0]}")
         others = {k: o for k, o in self.orders.items() if k != order.key and o.end_s > wall_s}
         steps = sum(len(each.power_kw) for each in (order, *others.values()))
         if source == "mqtt" and (len(others) >= MAX_OPEN_ORDERS or steps > MAX_OPEN_STEPS):

@@ -1,13 +1,15 @@
 """All of a site's devices: their newest readings, their setpoints, and their release."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 
 from gateway.config.site import Site
+from gateway.drivers.found import Found
 from gateway.drivers.modbus import LinkError, ModbusLink
 from gateway.drivers.poller import Poller
+from gateway.drivers.sunspec import definitions
 from gateway.drivers.writer import Writer
 from gateway.flexframe.reading import Reading
 
@@ -28,7 +30,15 @@ class Devices:
             link, profile = self._links[device.address.endpoint], site.profiles[name]
             self._pollers[name] = poller = Poller(device, profile, link, partial(self._take, name))
             if der := site.settings.ders.get(name):
-                self._writers[name] = Writer(der, profile, link, poller)
+                self._writers[name] = Writer(
+                    der, link, poller, Found(site.settings.site.state_dir, name, str(der.address))
+                )
+            if profile.discover:
+                definitions.preload()
+        self._release_s = {
+            name: RELEASE_S + site.profiles[name].bus.quiet_s + 20 * site.profiles[name].bus.gap_s
+            for name in self._writers
+        }
         self._wanted: frozenset[str] = frozenset()
         self._held = set[str]()
         self._changed = {name: asyncio.Event() for name in self._writers}
@@ -67,6 +77,14 @@ class Devices:
                 for task in links:
                     task.cancel()
 
+    async def release(self, names: Iterable[str]) -> None:
+        """Lets go of DERs that another run may have left in its hands."""
+        async with asyncio.TaskGroup() as group:
+            links = [group.create_task(link.run()) for link in self._links.values()]
+            await asyncio.gather(*(self._release(name, regardless=True) for name in names))
+            for task in links:
+                task.cancel()
+
     async def _drive(self, name: str) -> None:
         while True:
             await self._until(name, wanted=True)
@@ -92,10 +110,10 @@ class Devices:
         self.readings[name] = reading
         self._on_reading(name)
 
-    async def _release(self, name: str) -> None:
+    async def _release(self, name: str, regardless: bool = False) -> None:
         try:
-            async with asyncio.timeout(RELEASE_S):
-                await self._writers[name].release()
+            async with asyncio.timeout(self._release_s[name]):
+                await self._writers[name].release(regardless)
         except (LinkError, TimeoutError) as error:
             self.unreleased[name] = str(error) or "no answer"
         else:

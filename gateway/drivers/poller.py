@@ -4,13 +4,16 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
-from gateway.config.devices import DeviceSettings
+from gateway.config.blocks import SLOW_S
+from gateway.config.devices import DerSettings, DeviceSettings
 from gateway.config.profile import Profile
-from gateway.drivers.modbus import RETRY_CAP_S, LinkError, ModbusLink, RefusedError
-from gateway.drivers.registers import blocks
+from gateway.drivers.modbus import RETRY_CAP_S, LinkError, ModbusLink
+from gateway.drivers.reader import Reader
 from gateway.flexframe.reading import Reading
 
-_USED_POINTS = ("frequency", "power", "soc", "available_power", "reactive_power")
+_OTHER_POINTS = ("frequency", "soc", "available_power", "reactive_power")
+ABSURD = 10
+"""A DER that shows this many times its rating is being misread."""
 
 
 async def wait_at_most(event: asyncio.Event, timeout_s: float) -> None:
@@ -31,9 +34,9 @@ class Poller:
         self.outages = 0
         self.answering = asyncio.Event()
         self._settings, self._link, self._on_reading = settings, link, on_reading
-        used = {name: point for name, point in profile.points.items() if name in _USED_POINTS}
-        # Frequency is read last, so that it is fresh when control steps.
-        self._blocks = sorted(blocks(used), key=lambda block: "frequency" in block.points)
+        self.reader = Reader(profile, link, settings.address.unit, settings.timeout_s, settings)
+        self._der = settings if isinstance(settings, DerSettings) else None
+        self._slow_at = 0.0
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -46,6 +49,7 @@ class Poller:
                 self.problem = str(error)
                 self.outages += self.answering.is_set()
                 self.answering.clear()
+                self.reader.forget()
                 await self._back_off(failures)
                 due, failures = loop.time(), failures + 1
             else:
@@ -61,26 +65,19 @@ class Poller:
             await wait_at_most(self._link.connected, RETRY_CAP_S / 4)
 
     async def _poll(self) -> None:
-        settings = self._settings
-        values: dict[str, float | None] = {}
-        refusal = None
-        for block in self._blocks:
-            try:
-                words = await self._link.read(
-                    settings.address.unit,
-                    block.table,
-                    block.address,
-                    block.count,
-                    settings.timeout_s,
-                )
-            except RefusedError as error:
-                refusal = error
-            else:
-                values |= block.decode(words)
-        if refusal and not values:
-            raise refusal
-        self.problem = str(refusal) if refusal else None
+        loop = asyncio.get_running_loop()
+        is_slow_due = loop.time() >= self._slow_at
+        values = await self.reader.read(is_slow_due)
+        now = loop.time()
+        self._slow_at = now + SLOW_S if is_slow_due else self._slow_at
+        self.problem = self.reader.refusal
         self.answering.set()
-        now = asyncio.get_running_loop().time()
-        hz, power_kw, soc_pct, available_kw, kvar = map(values.get, _USED_POINTS)
+        power_kw = values.get("power")
+        if der := self._der:
+            if "power" not in values and (state := values.get("switch_state")) is not None:
+                power_kw = state * (der.min_kw if der.min_kw < 0 else der.max_kw)
+            if power_kw and abs(power_kw) > ABSURD * max(-der.min_kw, der.max_kw):
+                self.problem = f"it shows {power_kw:g} kW; check the point's word order and scale"
+                power_kw = None
+        hz, soc_pct, available_kw, kvar = map(values.get, _OTHER_POINTS)
         self._on_reading(Reading(now, hz, power_kw, soc_pct, available_kw, reactive_kvar=kvar))

@@ -1,31 +1,34 @@
-"""Values to registers and back, and the fewest reads that fetch a profile's points."""
+"""Values to registers, and back."""
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
-from gateway.config.profile import STRUCT_CODES, Point
-
-MAX_READ_WORDS = 125
+from gateway.config.point import STRUCT_CODES, Point
 
 
-def decode(point: Point, words: Sequence[int]) -> float | None:
-    """None where the device says that it has no value."""
+def decode(point: Point, words: Sequence[int], times: float = 1.0) -> float | None:
+    """None where the device says that it has no value. `times` is any scale that it reports."""
     ordered = words if point.word_order == "big" else words[::-1]
     packed = struct.pack(f">{len(ordered)}H", *ordered)
     (raw,) = struct.unpack(STRUCT_CODES[point.type], packed)
     if raw in point.missing or int.from_bytes(packed) in point.missing:
         return None
-    value: float = raw * point.scale + point.offset
+    value: float = raw * point.scale * times + point.offset
     return value if math.isfinite(value) else None
 
 
-def encode(point: Point, value: float, low: float = -math.inf, high: float = math.inf) -> list[int]:
-    """The nearest value that the point can hold; rounding never carries it past low or high."""
-    raw = (value - point.offset) / point.scale
+def encode(
+    point: Point, value: float, low: float = -math.inf, high: float = math.inf, times: float = 1.0
+) -> list[int]:
+    """The nearest value that the point can hold; rounding never carries it past low or high.
+
+    Raises struct.error or OverflowError where it does not fit.
+    """
+    scale = point.scale * times
+    raw = (value - point.offset) / scale
     if not point.is_float:
-        least, most = sorted((each - point.offset) / point.scale for each in (low, high))
+        least, most = sorted((each - point.offset) / scale for each in (low, high))
         nearest = round(raw)
         raw = nearest - (nearest > most + 1e-6) + (nearest < least - 1e-6)
     packed = struct.pack(STRUCT_CODES[point.type], raw)
@@ -33,34 +36,7 @@ def encode(point: Point, value: float, low: float = -math.inf, high: float = mat
     return words if point.word_order == "big" else words[::-1]
 
 
-@dataclass(slots=True)
-class Block:
-    table: str
-    address: int
-    count: int
-    points: dict[str, Point]
-
-    def decode(self, words: Sequence[int]) -> dict[str, float | None]:
-        return {
-            name: decode(point, words[point.address - self.address :][: point.words])
-            for name, point in self.points.items()
-        }
-
-
-def blocks(points: Mapping[str, Point]) -> list[Block]:
-    """Only neighbours share a read: a register between two points may not exist."""
-    found: list[Block] = []
-    for name, point in sorted(points.items(), key=lambda each: (each[1].table, each[1].address)):
-        last = found[-1] if found else None
-        end = point.address + point.words
-        if (
-            last
-            and last.table == point.table
-            and point.address <= last.address + last.count
-            and end - last.address <= MAX_READ_WORDS
-        ):
-            last.count = max(last.count, end - last.address)
-            last.points[name] = point
-        else:
-            found.append(Block(point.table, point.address, point.words, {name: point}))
-    return found
+def power_of_ten(word: int) -> float | None:
+    """A SunSpec scale factor."""
+    exponent = word - 0x10000 if word & 0x8000 else word
+    return 10.0**exponent if abs(exponent) <= 10 else None

@@ -4,15 +4,21 @@ Invariants:
 - Only the newest setpoint is written, and nothing before the device has answered a read.
 - After any gap the whole take-over is done again: the device may have restarted.
 - A revert timer is set before the first setpoint, and fed at every renewal.
+- What a release is to restore is read, and saved, before anything is written.
 """
 
 import asyncio
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 
 from gateway.config.devices import DerSettings
-from gateway.config.profile import Profile, Write
-from gateway.drivers.modbus import LinkError, ModbusLink
+from gateway.config.profile import Write
+from gateway.drivers.found import Found
+from gateway.drivers.methods import METHODS
+from gateway.drivers.modbus import LinkError, ModbusLink, RefusedError
+from gateway.drivers.pen import Pen, place
 from gateway.drivers.poller import Poller, wait_at_most
-from gateway.drivers.registers import encode
+from gateway.drivers.registers import decode
 
 RETRY_S = 0.2
 SILENT_RETRY_S = 2.0
@@ -21,38 +27,32 @@ GIVE_UP_S = 1.0
 
 
 class Writer:
-    def __init__(
-        self, settings: DerSettings, profile: Profile, link: ModbusLink, poller: Poller
-    ) -> None:
-        self.problem: str | None = None
-        self._settings, self._profile, self._link, self._poller = settings, profile, link, poller
-        self._wanted_kw: float | None = None
-        self._wanted: list[int] | None = None
-        self._reactive: list[int] | None = None
-        self._reactive_written: list[int] | None = None
-        self._written: list[int] | None = None
+    def __init__(self, der: DerSettings, link: ModbusLink, poller: Poller, found: Found) -> None:
+        self._der, self._link, self._poller, self._found = der, link, poller, found
+        self._reader = poller.reader
+        self._pen = Pen(der, link, self._reader)
+        self._wanted: tuple[float, float | None] | None = None
+        self._written_kw: float | None = None
         self._wake = asyncio.Event()
         self._taken_in: tuple[int, int] | None = None
-        self._touched = False
+        self._touched = self._is_spent = False
+        self._failure: str | None = None
         self._failing_since: float | None = None
 
+    @property
+    def problem(self) -> str | None:
+        spent = "its budget of writes to flash is used up" if self._is_spent else None
+        return self._failure or spent
+
     def set(self, power_kw: float, reactive_kvar: float | None = None) -> None:
-        if reactive_kvar is not None:
-            point, size = self._profile.points["reactive_setpoint"], abs(reactive_kvar)
-            self._reactive = encode(point, reactive_kvar, -size, size)
-            if self._reactive != self._reactive_written:
-                self._wake.set()
-        if power_kw != self._wanted_kw:
-            self._wanted_kw = power_kw
-            words = self._encode(power_kw)
-            if words != self._wanted:
-                self._wanted = words
-                self._wake.set()
-        if self._taken_in != self._epoch():
+        if (power_kw, reactive_kvar) != self._wanted or self._taken_in != self._epoch():
+            self._wanted = power_kw, reactive_kvar
             self._wake.set()
 
     def takes_setpoints(self, now: float) -> bool:
-        return self._failing_since is None or now - self._failing_since < GIVE_UP_S
+        self._is_spent = self._pen.is_spent(now)
+        is_failing = self._failing_since is not None and now - self._failing_since >= GIVE_UP_S
+        return not (is_failing or self._is_spent)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -65,78 +65,137 @@ class Writer:
             self._wake.clear()
             try:
                 renewing = loop.time() >= renew_at - 0.01 or self._taken_in != self._epoch()
-                await self._deliver(renewing)
+                await self._deliver(renewing, self._pen.is_spent(loop.time()))
             except LinkError as error:
-                self.problem, self._taken_in = str(error), None
+                self._failure, self._taken_in = str(error), None
                 self._failing_since = self._failing_since or loop.time()
                 await asyncio.sleep(RETRY_S)
                 await wait_at_most(self._poller.answering, SILENT_RETRY_S)
                 self._wake.set()
                 continue
-            self.problem = self._failing_since = None
+            self._failure = self._failing_since = None
             if renewing:
                 if renewal:
                     renewal.cancel()
-                renew_at = loop.time() + self._profile.control.renew_s
+                renew_at = loop.time() + self._reader.profile.control.renew_s
                 renewal = loop.call_at(renew_at, self._wake.set)
 
-    async def _deliver(self, renewing: bool) -> None:
-        control, epoch = self._profile.control, self._epoch()
-        self._touched = True
-        if renewing and "revert_timer" in self._profile.points:
-            await self._write_value(Write(point="revert_timer", value=control.revert_s))
-        if self._taken_in != epoch and control.take_over:
-            # The setpoint goes first, or the device would act on whatever the register held.
-            await self._write_setpoint()
-            for write in control.take_over:
-                await self._write_value(write)
-        self._taken_in = epoch
-        if renewing or self._wanted != self._written:
-            await self._write_setpoint()
-        if (words := self._reactive) is not None and (renewing or words != self._reactive_written):
-            await self._write("reactive_setpoint", words)
-            self._reactive_written = words
-
-    async def release(self) -> None:
-        """Call with `run` ended. Every step is tried; the first failure is then raised."""
-        if not self._touched and not self._link.connected.is_set():
+    async def _deliver(self, renewing: bool, is_spent: bool) -> None:
+        profile, epoch = self._reader.profile, self._epoch()
+        if is_spent:
+            await self._ask_for(self._der.release_kw, again=False)
             return
-        self._taken_in = self._failing_since = self.problem = None
+        is_new = self._taken_in != epoch or (renewing and await self._has_lapsed())
+        if is_new:
+            await self._begin()
+        if renewing and (timer := profile.points.get("revert_timer")):
+            await self._pen.write({"revert_timer": profile.control.revert_s}, not timer.stored)
+        if is_new and profile.control.take_over:
+            # The setpoint goes first, or the device would act on whatever the register held.
+            await self._write_setpoints(again=False)
+            await self._write_all(profile.control.take_over)
+        self._taken_in = epoch
+        await self._write_setpoints(again=renewing)
+        if renewing:
+            await self._write_all(profile.control.heartbeat)
+
+    async def _begin(self) -> None:
+        profile = self._reader.profile
+        if not all(name in profile.points for name in profile.setpoint_names):
+            raise LinkError("the device has no SunSpec model that takes this setpoint")
+        self._pen.forget()
+        self._written_kw = None
+        found = dict(self._found.words)
+        for step in profile.control.release:
+            if step.restore and (key := place(profile.points[step.point])) not in found:
+                found[key] = await self._pen.read(step.point)
+        if found != self._found.words:
+            await self._found.keep(found)
+        self._touched = True
+        await self._write_all(profile.control.prepare)
+
+    async def _has_lapsed(self) -> bool:
+        """A device can fall back to its own control with the setpoint's register unchanged."""
+        for step in self._reader.profile.control.take_over:
+            if step.verify and await self._pen.read(step.point) != self._words(step):
+                return True
+        return False
+
+    async def _write_setpoints(self, again: bool) -> None:
+        if self._wanted is None:
+            return
+        profile, (power_kw, kvar) = self._reader.profile, self._wanted
+        is_stored = profile.points[profile.setpoint_names[0]].stored
+        await self._ask_for(power_kw, again and (not is_stored or bool(profile.releases_after_s)))
+        if kvar is not None and (point := profile.points.get("reactive_setpoint")):
+            await self._pen.write({"reactive_setpoint": kvar}, again and not point.stored)
+        elif kvar:
+            raise LinkError("the device takes no reactive power")
+
+    async def _ask_for(self, power_kw: float, again: bool) -> None:
+        profile, was_sent = self._reader.profile, False
+        method = METHODS[profile.control.method](profile, self._der)
+        for step in method.steps(power_kw, self._written_kw):
+            was_sent |= await self._pen.write(step.values, again or (step.follows and was_sent))
+        self._written_kw = power_kw
+
+    async def _write_all(self, steps: Iterable[Write]) -> None:
+        for step in steps:
+            is_stored = self._reader.profile.points[step.point].stored
+            await self._pen.write_words({step.point: self._words(step)}, again=not is_stored)
+
+    def _words(self, step: Write) -> list[int]:
+        return self._pen.encode(step.point, step.value or 0.0)
+
+    async def release(self, regardless: bool = False) -> None:
+        """Call with `run` ended. Every step is tried; the first failure is then raised."""
+        if not (regardless or self._touched or self._link.connected.is_set()):
+            return
+        self._taken_in = self._failing_since = self._failure = self._written_kw = None
         await wait_at_most(self._link.connected, 1.0)
+        if self._reader.profile.discover or not self._reader.values:
+            await self._try_to_read()
+        profile = self._reader.profile
+        if not all(name in profile.points for name in profile.setpoint_names):
+            return
+        self._pen.forget()
+        jobs: list[Callable[[], Awaitable[object]]] = [
+            partial(self._ask_for, self._der.release_kw, False)
+        ]
+        if "reactive_setpoint" in profile.points:
+            jobs.append(partial(self._pen.write, {"reactive_setpoint": 0.0}))
+        jobs += [partial(self._let_go, step) for step in profile.control.release]
         failures = []
-        steps = [(self._profile.setpoint_name, self._encode(self._settings.release_kw))]
-        if point := self._profile.points.get("reactive_setpoint"):
-            steps.append(("reactive_setpoint", encode(point, 0.0)))
-        for write in self._profile.control.release:
-            steps.append((write.point, encode(self._profile.points[write.point], write.value)))
-        for name, words in steps:
+        for job in jobs:
             try:
-                await self._write(name, words)
+                await job()
             except LinkError as error:
                 failures.append(error)
         if failures:
             raise failures[0]
+        if self._found.words:
+            await self._found.keep({})
+
+    async def _try_to_read(self) -> None:
+        try:
+            await self._reader.read()
+        except RefusedError:
+            if self._reader.profile.discover:
+                raise
+
+    async def _let_go(self, step: Write) -> None:
+        profile = self._reader.profile
+        point = profile.points[step.point]
+        words = self._found.words.get(place(point)) if step.restore else self._words(step)
+        if step.restore and (words is None or decode(point, words) is None):
+            # With no record, only a value that is still the gateway's own is changed.
+            steps = (*profile.control.prepare, *profile.control.take_over)
+            ours = [self._words(each) for each in steps if each.point == step.point]
+            if step.value is None or await self._pen.read(step.point) not in ours:
+                return
+            words = self._words(step)
+        assert words is not None
+        await self._pen.write_words({step.point: words}, again=not point.stored)
 
     def _epoch(self) -> tuple[int, int]:
         return self._link.connections, self._poller.outages
-
-    def _encode(self, power_kw: float) -> list[int]:
-        point = self._profile.points[self._profile.setpoint_name]
-        if self._profile.is_switched or not power_kw:
-            return encode(point, float(power_kw != 0))
-        return encode(point, power_kw, self._settings.min_kw, self._settings.max_kw)
-
-    async def _write_setpoint(self) -> None:
-        if (words := self._wanted) is not None:
-            await self._write(self._profile.setpoint_name, words)
-            self._written = words
-
-    async def _write_value(self, write: Write) -> None:
-        await self._write(write.point, encode(self._profile.points[write.point], write.value))
-
-    async def _write(self, name: str, words: list[int]) -> None:
-        point, settings = self._profile.points[name], self._settings
-        function = point.write_function or (6 if len(words) == 1 else 16)
-        await self._link.write(
-            settings.address.unit, point.address, words, function, settings.timeout_s
-        )

@@ -1,8 +1,10 @@
 import pytest
 from pytest import approx
 
-from gateway.config.profile import Point
-from gateway.drivers.registers import blocks, decode, encode
+from gateway.config.blocks import blocks
+from gateway.config.point import Point
+from gateway.config.profile import Bus
+from gateway.drivers.registers import decode, encode
 
 
 def point(kind, address=0, table="holding", **keys):
@@ -57,6 +59,5 @@ def test_only_neighbours_in_one_table_share_a_read():
         "c": point("int16", 14),
         "d": point("int16", 15, "input"),
     }
-    reads = [(block.table, block.address, block.count) for block in blocks(points)]
+    reads = [(block.table, block.address, block.count) for block in blocks(points, Bus())]
     assert reads == [("holding", 10, 3), ("holding", 14, 1), ("input", 15, 1)]
-    assert blocks(points)[0].decode([0, 7, 9]) == {"a": 7, "b": 9}

@@ -1,0 +1,110 @@
+"""Where a site file and its profiles, each valid alone, do not fit together."""
+
+from collections.abc import Iterator, Mapping
+
+from gateway.config.devices import DerSettings
+from gateway.config.errors import suggestion
+from gateway.config.profile import METHOD_POINTS, Profile
+from gateway.config.site_file import SiteFile
+from gateway.control.spec import WEATHER_KINDS, DerSpec
+
+LEAST_CHARGING_A = 6.0
+
+Profiles = Mapping[str, Profile]
+Faults = Iterator[tuple[str, str]]
+
+
+def contradictions(settings: SiteFile, profiles: Profiles) -> Faults:
+    devices = {**settings.meters, **settings.ders}
+    for name, meter in settings.meters.items():
+        if name in settings.ders:
+            yield f"meters.{name}", "a DER has this name too; rename one of them"
+        elif not (profiles[name].offers("frequency") or profiles[name].offers("power")):
+            yield f"meters.{name}.profile", f"{meter.profile} needs a frequency or a power point"
+    for index, name in enumerate(settings.frequency.sources):
+        if name not in devices:
+            yield "frequency.sources", f'no meter or DER "{name}"; {suggestion(name, devices)}'
+        elif not profiles[name].offers("frequency"):
+            yield "frequency.sources", f"{devices[name].profile} has no frequency point"
+        elif name in settings.frequency.sources[:index]:
+            yield "frequency.sources", f'"{name}" is listed twice'
+    yield from _of_the_connection(settings, profiles)
+    written: dict[object, str] = {}
+    for name, der in settings.ders.items():
+        profile = profiles[name]
+        spec = der.spec(name, profile)
+        yield from _of_steps(der, spec)
+        yield from _of_points(name, der, profile)
+        yield from _of_ranges(der, spec, profile)
+        setpoint = profile.points.get(profile.setpoint_names[0])
+        register = setpoint.address if setpoint else der.kind == "battery"
+        if (other := written.setdefault((der.address, register), name)) != name:
+            yield f"ders.{name}.address", f"{other} has the same device and setpoint register"
+
+
+def _of_the_connection(settings: SiteFile, profiles: Profiles) -> Faults:
+    meters, name = settings.meters, settings.connection.meter
+    if name is not None and name not in meters:
+        yield "connection.meter", f'no meter "{name}"; {suggestion(name, meters)}'
+    elif name is not None and not profiles[name].offers("power"):
+        yield "connection.meter", f"{meters[name].profile} has no power point"
+
+
+def _of_steps(der: DerSettings, spec: DerSpec) -> Faults:
+    name = spec.name
+    if der.has_run_times and not spec.runtime:
+        cause = "run and stop times need a DER that is clearly on or off: give it steps_kw, "
+        yield f"ders.{name}", cause + "or a range from min_kw to max_kw that leaves out 0"
+    for key, kw in (("baseline_kw", der.baseline_kw), ("release_kw", der.release_kw)):
+        if any(below_kw < kw < above_kw for below_kw, above_kw in spec.gaps_kw):
+            yield f"ders.{name}.{key}", f"{name} cannot run at {kw:g} kW; choose one of its steps"
+
+
+def _of_points(name: str, der: DerSettings, profile: Profile) -> Faults:
+    is_switched = profile.is_switched and der.kind not in ("battery", *WEATHER_KINDS)
+    needed = ["power", *["soc"] * bool(der.capacity_kwh)]
+    if not is_switched and not profile.offers("power_setpoint"):
+        needed += METHOD_POINTS[profile.control.method]
+    for point in needed:
+        if not profile.offers(point):
+            yield f"ders.{name}.profile", f"a {der.kind} needs [points.{point}] in {der.profile}"
+    if profile.discover and der.kind not in ("battery", "generator", *WEATHER_KINDS):
+        yield f"ders.{name}.profile", f"SunSpec has no control of a {der.kind}"
+    if der.channel > profile.bus.channels:
+        yield f"ders.{name}.channel", f"{der.profile} has only {profile.bus.channels}"
+    if "power_setpoint" in der.invert and profile.control.method not in ("signed", "per_phase"):
+        yield f"ders.{name}.invert", f"the setpoint of {der.profile} has no sign to turn round"
+
+
+def _of_ranges(der: DerSettings, spec: DerSpec, profile: Profile) -> Faults:
+    name, method = spec.name, profile.control.method
+    if spec.reactive and (point := profile.points.get("reactive_setpoint")):
+        low, high = point.span
+        if not low <= spec.reactive.min_kvar <= spec.reactive.max_kvar <= high:
+            cause = f"reactive_setpoint holds only {low:g} to {high:g} kvar"
+            yield f"ders.{name}", f"{cause}; check its type and scale, or set min_kvar and max_kvar"
+    if method == "current" and (
+        der.max_kw > 0 or der.current_a(der.max_kw) < LEAST_CHARGING_A - 1e-6
+    ):
+        least_kw = LEAST_CHARGING_A / der.current_a(1.0)
+        cause = (
+            f"a charger cannot give less than 6 A: with {der.phases} phases, write {-least_kw:g}"
+        )
+        yield f"ders.{name}.max_kw", cause
+    for key, kw in (("min_kw", der.min_kw), ("max_kw", der.max_kw)):
+        held = {
+            "signed": ("power_setpoint", kw),
+            "per_phase": ("setpoint_l1", kw / der.phases),
+            "direction": ("discharge_power" if kw > 0 else "charge_power", abs(kw)),
+            "current": ("current_limit", der.current_a(kw)),
+        }
+        point_name, value = held.get(method, ("", 0.0))
+        point = profile.points.get(point_name)
+        if point and point.factor is None and not point.percent_of:
+            low, high = point.span
+            if not low <= value <= high:
+                cause = (
+                    f"{kw:g} kW does not fit {point_name} in {der.profile}, which holds "
+                    f"{low:g} to {high:g}; check its type and scale"
+                )
+                yield f"ders.{name}.{key}", cause

@@ -1,0 +1,91 @@
+"""One value of a device: where it lies, and how it is encoded."""
+
+import struct
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from gateway.config.section import Section
+
+Table = Literal["input", "holding", "coil"]
+PointType = Literal[
+    "bit", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"
+]
+
+STRUCT_CODES: dict[PointType, str] = {
+    "bit": ">H",
+    "int16": ">h",
+    "uint16": ">H",
+    "int32": ">i",
+    "uint32": ">I",
+    "int64": ">q",
+    "uint64": ">Q",
+    "float32": ">f",
+    "float64": ">d",
+}
+
+MAX_READ_WORDS = 125
+
+
+class Point(Section):
+    table: Table
+    address: int = Field(ge=0, le=0xFFFF)
+    type: PointType
+    word_order: Literal["big", "little"] = "big"
+    scale: float = 1.0
+    offset: float = Field(default=0.0, ge=-1e12, le=1e12)
+    missing: list[int] = Field(default_factory=list)
+    write_function: Literal[6, 16] | None = None
+    factor: int | None = Field(default=None, ge=0, le=0xFFFF)
+    percent_of: str | None = None
+    unit: int | None = Field(default=None, ge=0, le=255)
+    slow: bool = False
+    stored: bool = False
+
+    @property
+    def words(self) -> int:
+        return struct.calcsize(STRUCT_CODES[self.type]) // 2
+
+    @property
+    def is_float(self) -> bool:
+        return self.type.startswith("float")
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """The registers, first and past the last, that hold the value and its scale factor."""
+        factor = self.address if self.factor is None else self.factor
+        return min(self.address, factor), max(self.address + self.words, factor + 1)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest value that fit."""
+        bits = 16 * self.words
+        if self.is_float:
+            raw = -3.4e38, 3.4e38
+        elif self.type == "bit":
+            raw = 0, 1
+        elif self.type.startswith("u"):
+            raw = 0, 2**bits - 1
+        else:
+            raw = -(2 ** (bits - 1)), 2 ** (bits - 1) - 1
+        low, high = sorted(each * self.scale + self.offset for each in raw)
+        return low, high
+
+    @field_validator("scale")
+    @classmethod
+    def _scales(cls, scale: float) -> float:
+        if not 1e-12 <= abs(scale) <= 1e12:
+            raise ValueError("must not be 0, nor beyond 1e-12 to 1e12 in size")
+        return scale
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.address + self.words > 0x10000:
+            raise ValueError(f"a {self.type} at {self.address} runs past the last register")
+        if (self.table == "coil") != (self.type == "bit"):
+            raise ValueError('the table "coil" and the type "bit" go together')
+        if self.extent[1] - self.extent[0] > MAX_READ_WORDS:
+            raise ValueError("factor must be near enough to be read with the value")
+        if self.write_function == 6 and self.words > 1:
+            raise ValueError(f"function 6 writes one register, and {self.type} has {self.words}")
+        return self

@@ -1,0 +1,39 @@
+"""The settings that a device had before its take-over, kept so that a crash cannot lose them."""
+
+import asyncio
+import contextlib
+import json
+import os
+from pathlib import Path
+
+SAVE_S = 1.0
+"""A take-over waits this long for the disk, and then goes ahead without it."""
+
+
+class Found:
+    """Words by register. The file is there only while the device is in the gateway's hands."""
+
+    def __init__(self, state_dir: Path, name: str, device: str) -> None:
+        self._path, self._device = state_dir / "found" / f"{name}.json", device
+        self.words: dict[str, list[int]] = {}
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+            saved = json.loads(self._path.read_text())
+            if saved["device"] == device:
+                self.words = {key: [int(w) for w in words] for key, words in saved["words"].items()}
+
+    async def keep(self, words: dict[str, list[int]]) -> None:
+        self.words = words
+        with contextlib.suppress(OSError):
+            await asyncio.wait_for(asyncio.to_thread(self._save, words), SAVE_S)
+
+    def _save(self, words: dict[str, list[int]]) -> None:
+        if not words:
+            self._path.unlink(missing_ok=True)
+            return
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        draft = self._path.with_suffix(".new")
+        with draft.open("w") as file:
+            json.dump({"device": self._device, "words": words}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._path)

@@ -1,0 +1,82 @@
+"""Control methods: the writes that ask a device for a power. A profile names one.
+
+A step is the points of one request. Steps are written in order, and only where they changed.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gateway.config.devices import DerSettings
+from gateway.config.profile import Profile
+
+
+class Step(NamedTuple):
+    values: Mapping[str, float]
+    follows: bool = False
+    """Written whenever a step before it was, since the device acts only on this one."""
+
+
+class Method:
+    def __init__(self, profile: Profile, der: DerSettings) -> None:
+        self._profile, self._der = profile, der
+
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        raise NotImplementedError
+
+
+class Signed(Method):
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        if self._profile.is_switched:
+            return [Step({"switch": float(power_kw != 0)})]
+        return [Step({"power_setpoint": power_kw})]
+
+
+class PerPhase(Method):
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        phases = self._der.phases
+        return [Step({f"setpoint_l{n + 1}": power_kw / phases}) for n in range(phases)]
+
+
+class Direction(Method):
+    """A command for the direction, and a power without a sign."""
+
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        points, codes = self._profile.points, self._profile.control.commands
+        assert codes
+        if power_kw == 0 and codes.idle is not None:
+            return [Step({"command": codes.idle})]
+        name, code = (
+            ("discharge_power", codes.discharge) if power_kw > 0 else ("charge_power", codes.charge)
+        )
+        steps = [Step({name: abs(power_kw)}), Step({"command": code}, not points["command"].stored)]
+        is_shared = points["charge_power"].address == points["discharge_power"].address
+        if is_shared and (last_kw is None or last_kw * power_kw < 0):
+            # The new power must not run for a moment in the old direction.
+            steps.insert(0, Step({name: 0.0} if codes.idle is None else {"command": codes.idle}))
+        return steps
+
+
+class Window(Method):
+    """SunSpec 124: a window of allowed power, closed on one value by a negative limit."""
+
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        return [Step({"discharge_limit": power_kw, "charge_limit": -power_kw})]
+
+
+class Current(Method):
+    """A charger's limit in amperes on each phase."""
+
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        limit = Step({"current_limit": self._der.current_a(power_kw)})
+        if "enable" not in self._profile.points:
+            return [limit]
+        return [limit, Step({"enable": 1})] if power_kw else [Step({"enable": 0})]
+
+
+METHODS: dict[str, type[Method]] = {
+    "signed": Signed,
+    "per_phase": PerPhase,
+    "direction": Direction,
+    "window": Window,
+    "current": Current,
+}

@@ -1,0 +1,128 @@
+"""Reads a device's points through its profile. The daemon and the tools both use this."""
+
+from typing import Protocol
+
+from gateway.config.blocks import FACTOR, Block, blocks, reads
+from gateway.config.devices import DeviceSettings
+from gateway.config.point import Point
+from gateway.config.profile import PART, Profile
+from gateway.drivers.modbus import RefusedError
+from gateway.drivers.registers import decode, power_of_ten
+from gateway.drivers.sunspec import chain, mapping
+
+Values = dict[str, float | None]
+
+
+class Readable(Protocol):
+    async def read(
+        self, unit: int, table: str, address: int, count: int, timeout_s: float
+    ) -> list[int]: ...
+
+
+class Reader:
+    def __init__(
+        self,
+        profile: Profile,
+        link: Readable,
+        unit: int,
+        timeout_s: float,
+        settings: DeviceSettings | None = None,
+    ) -> None:
+        """`settings` shape a profile that is discovered. Without them, it only measures."""
+        self.profile = self._given = profile
+        self.values: Values = {}
+        self.refusal: str | None = None
+        self.models: list[chain.Model] = []
+        device = profile.device
+        self.identity = {"manufacturer": device.manufacturer, "model": device.model}
+        self._link, self._unit, self._timeout_s = link, unit, timeout_s
+        self._settings = settings
+        self._parts: list[str] = []
+        self._blocks: list[Block] | None = None
+
+    def forget(self) -> None:
+        """After a gap it may be another device, or the same with another map."""
+        self._blocks = None
+
+    async def read(self, slow: bool = True) -> Values:
+        """Raises LinkError where nothing could be read. A point that was refused is None."""
+        if self._blocks is None:
+            await self._resolve()
+            slow = True
+        assert self._blocks is not None
+        refusal, answered = None, False
+        for block in [each for each in self._blocks if slow or not each.slow]:
+            try:
+                words = await self.words(block.unit, block.table, block.address, block.count)
+            except RefusedError as error:
+                refusal = error
+                self.values |= dict.fromkeys(block.points)
+                answered |= await self._take_apart(block)
+            else:
+                answered = True
+                self._decode(block, words)
+        if refusal and not answered:
+            raise refusal
+        if slow or refusal:
+            self.refusal = str(refusal) if refusal else None
+        if self._parts:
+            parts = [self.values.get(name) for name in self._parts]
+            self.values["power"] = None if None in parts else sum(filter(None, parts), 0.0)
+        return self.values
+
+    async def words(self, unit: int | None, table: str, address: int, count: int) -> list[int]:
+        unit = self._unit if unit is None else unit
+        return await self._link.read(unit, table, address, count, self._timeout_s)
+
+    def times(self, name: str) -> float | None:
+        """The scale that the device reports for a point that is written."""
+        factor = 1.0 if self.profile.points[name].factor is None else self.values.get(FACTOR + name)
+        reference = self._reference(self.profile.points[name])
+        return factor * reference if factor and reference else None
+
+    def _reference(self, point: Point) -> float | None:
+        return (self.values.get(point.percent_of) or 0.0) / 100 if point.percent_of else 1.0
+
+    async def _resolve(self) -> None:
+        if self._given.discover:
+            self.models = await chain.walk(
+                lambda address, count: self.words(None, "holding", address, count),
+                self._given.sunspec_base,
+            )
+            self.identity = mapping.identity(self.models)
+            self.profile = mapping.profile_for(self.models, self._given, self._settings)
+        points = self.profile.points
+        self._parts = [] if "power" in points else [n for n in points if n.startswith(PART)]
+        self._blocks, self.values = reads(self.profile), {}
+
+    async def _take_apart(self, block: Block) -> bool:
+        """One register that this firmware lacks must not cost its neighbours."""
+        assert self._blocks is not None
+        singles = [
+            blocks({name: point}, self.profile.bus)[0] for name, point in block.points.items()
+        ]
+        answered = False
+        for single in singles if len(singles) > 1 else ():
+            try:
+                self._decode(
+                    single,
+                    await self.words(single.unit, single.table, single.address, single.count),
+                )
+                answered = True
+            except RefusedError:
+                continue
+        if answered:
+            place = self._blocks.index(block)
+            self._blocks[place : place + 1] = singles
+        return answered
+
+    def _decode(self, block: Block, words: list[int]) -> None:
+        for name, point in block.points.items():
+            own = words[point.address - block.address :][: point.words]
+            times = self._reference(point)
+            if point.factor is not None:
+                times = (times or 0.0) * (power_of_ten(words[point.factor - block.address]) or 0.0)
+            if name.startswith(FACTOR):
+                self.values[name] = power_of_ten(own[0])
+            else:
+                self.values[name] = decode(point, own, times) if times else None

@@ -1,0 +1,1 @@
+"""SunSpec: a device's chain of models, turned into an ordinary profile."""
