@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint env bench schemas picture constraints clean
+.PHONY: demo test lint env bench schemas picture devices constraints clean
 
 demo: $(READY)
 	$(BIN)/dergate demo $(ARGS)
@@ -29,6 +29,9 @@ schemas: $(READY)
 
 picture: $(READY)
 	$(BIN)/python -m benchmarks.picture docs/demo.svg
+
+devices: $(READY)
+	$(BIN)/python -m gateway.config.device_table > docs/devices.md
 
 constraints:
 	$(PYTHON) -m venv --clear .venv
