@@ -21,6 +21,7 @@ COMMANDS = {
     "set": "Run",
     "check": "Commission",
     "release": "Commission",
+    "points": "Commission",
     "prequalify": "Prove",
     "export": "Prove",
     "demo": "Bench",

@@ -110,5 +110,8 @@ def screen(status: Status) -> RenderableType:
         "uplink": _uplink(status),
         "clock": f"{status['time']}, {'' if status['clock_synced'] else 'not '}synchronised",
     }
+    if station := status["iec104"]:
+        state = f"connections: {station['connections']}" if station["up"] else "not listening"
+        facts["iec 104"] = f"{station['listen']}, {state}"
     lines = [Text.assemble((f"{name:<11}", "dim"), text) for name, text in facts.items()]
     return Group(headline(status), "", *lines, "", products_table(status), "", _ders_table(status))

@@ -20,6 +20,8 @@ def review(site: Site) -> Review:
     failures = [*fitness.unfit(site, site.standing_orders().sold_kw), *_oversold(site)]
     if mqtt := site.settings.mqtt:
         failures += [(f"mqtt.{key}", cause) for key, cause in mqtt.problems()]
+    if station := site.settings.iec104:
+        failures += station.problems()
     return Review(
         [Problem(site.path, *each) for each in failures],
         [Problem(site.path, *each) for each in _doubts(site)],

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, create_model
 
 from gateway.config.devices import DerSettings, MeterSettings
+from gateway.config.iec104 import Iec104Settings
 from gateway.config.mqtt import MqttSettings
 from gateway.config.section import Label, LocalPath, Section
 from gateway.config.store import StoreSettings
@@ -80,3 +81,8 @@ class SiteFile(Section):
     tso: TsoSettings = TsoSettings()
     store: StoreSettings = StoreSettings()
     mqtt: MqttSettings | None = None
+    iec104: Iec104Settings | None = None
+
+    @property
+    def rated_kw(self) -> float:
+        return sum(max(-der.min_kw, der.max_kw) for der in self.ders.values())

@@ -19,6 +19,7 @@ _STDERR = 2
 
 class _Sink:
     def __init__(self) -> None:
+        self._out = os.dup(_STDERR)
         self._lines: queue.Queue[str | None] = queue.Queue(MAX_WAITING_LINES)
         self._thread = threading.Thread(target=self._write, name="log", daemon=True)
         self._thread.start()
@@ -36,12 +37,18 @@ class _Sink:
     def _write(self) -> None:
         while (line := self._lines.get()) is not None:
             with contextlib.suppress(OSError):
-                os.write(_STDERR, f"{line}\n".encode(errors="replace"))
+                os.write(self._out, f"{line}\n".encode(errors="replace"))
 
 
 class _Forward(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         structlog.get_logger().error(record.getMessage(), exc_info=record.exc_info)
+
+
+def mute_native_code() -> None:
+    """It would write past the log, in no format, and wait on a log pipe that nobody drains."""
+    with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+        os.dup2(nowhere.fileno(), _STDERR)
 
 
 @contextlib.contextmanager

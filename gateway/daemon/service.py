@@ -11,18 +11,20 @@ import signal
 import socket
 import sys
 from collections.abc import AsyncIterator
+from functools import partial
 
 import structlog
 
 from gateway.config.site import Site
 from gateway.control.book.order import Order
-from gateway.daemon.logs import logging_to_stderr
+from gateway.daemon.logs import logging_to_stderr, mute_native_code
 from gateway.daemon.pipe import Message, Pipe, line
 from gateway.desk.desk import Desk
 from gateway.desk.frames_live import LiveFrames
 from gateway.desk.intake import id_in
 from gateway.store.detail import DetailWriter
 from gateway.store.recorder import Recorder
+from gateway.uplink.iec104.station import Station
 from gateway.uplink.local_server import LocalServer
 from gateway.uplink.mqtt import Inbox, MqttUplink
 
@@ -43,6 +45,11 @@ class _Service:
         inbox, ders = Inbox(self._desk.submit, id_in), settings.ders
         self._uplink = MqttUplink(site.id, mqtt, self._recorder, inbox, ders) if mqtt else None
         self._local = LocalServer(site.state_dir, self._answer)
+        self._station: Station | None = None
+        if settings.iec104:
+            mute_native_code()
+            fresh = partial(self._ask_control, {"ask": "status"})
+            self._station = Station(settings.iec104, settings.rated_kw, self._desk.lease, fresh)
         self._ids = itertools.count()
         self._replies: dict[int, asyncio.Future[Message]] = {}
         self._seq: int | None = None
@@ -55,6 +62,7 @@ class _Service:
             jobs = [self._recorder.run(), self._local.run(), self._report()]
             if self._uplink:
                 jobs += [self._uplink.run(), self._frames.publish(self._uplink.frames.publish)]
+            jobs += [self._station.run()] if self._station else []
             tasks = [group.create_task(job) for job in jobs]
             following = group.create_task(self._follow(messages))
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, following.cancel)
@@ -88,6 +96,8 @@ class _Service:
         if message["type"] == "sample":
             self._seq = seq
             self._frames.note(message["record"])
+            if self._station:
+                self._station.note(message["record"])
             if self._uplink:
                 self._uplink.publish_live({**message["record"], "seq": seq})
 
@@ -103,6 +113,7 @@ class _Service:
             alarms = self._recorder.alarms + self._local.alarms + self._desk.alarms
             alarms += self._detail.alarms
             alarms += self._uplink.alarms if self._uplink else []
+            alarms += self._station.alarms if self._station else []
             listed = [alarm.model_dump() for alarm in alarms]
             if not self._pipe.congested:
                 linked = not self._uplink or self._uplink.status()["connected"]
@@ -124,6 +135,7 @@ class _Service:
         if asked == "status" and "error" not in reply:
             mqtt = self._uplink.status() if self._uplink else None
             reply |= {"seq": self._seq, "store": self._recorder.status(), "mqtt": mqtt}
+            reply["iec104"] = self._station.status() if self._station else None
         return reply
 
     async def _set(self, request: Message) -> Message:

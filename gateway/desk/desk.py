@@ -74,12 +74,7 @@ class Desk:
         """An order from now for so many seconds. It replaces the last one of its kind."""
         if refusal := self._over_the_rate(source, None):
             return refusal
-        return await self._decide(lambda: self._lease(fields, lease_s, source, True), source, peer)
-
-    async def would_accept(self, fields: dict[str, Any], lease_s: float) -> Ack:
-        if refusal := self._over_the_rate("iec104", None):
-            return refusal
-        return (await self._in_thread(lambda: self._lease(fields, lease_s, "iec104", False)))[0]
+        return await self._decide(lambda: self._lease(fields, lease_s, source), source, peer)
 
     async def end_local(self, ders: Collection[str]) -> None:
         def end() -> list[Order]:
@@ -198,7 +193,7 @@ class Desk:
         return _rejected(command_id, reason), ended
 
     def _lease(
-        self, fields: dict[str, Any], lease_s: float, source: Source, acts: bool
+        self, fields: dict[str, Any], lease_s: float, source: Source
     ) -> tuple[Ack, list[Order]]:
         now = datetime.fromtimestamp(int(time.time() * 1000) / 1000, UTC)
         kind = "reactive" if fields.keys() & {"reactive_kvar", "power_factor"} else fields["type"]
@@ -209,10 +204,9 @@ class Desk:
             changed = self._admit(command, source, now.timestamp())
         except RejectedError as error:
             return _rejected(lease_id, str(error)), []
-        if acts:
-            # A station's renewals, every few seconds, would wear the disk.
-            keep = self._keep_local if source == "local" else self._mirror
-            keep(changed)
+        # A station's renewals, every few seconds, would wear the disk.
+        keep = self._keep_local if source == "local" else self._mirror
+        keep(changed)
         return Ack(id=lease_id, status="accepted"), changed
 
     def _admit(self, command: Command, source: Source, wall_s: float) -> list[Order]:

@@ -1,0 +1,45 @@
+"""What each point shows of a sample, and what each command point asks for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_BANDS_HZ = {"fcr_n": 0.1, "fcr_d_up": 0.4, "fcr_d_down": 0.4, "fcr_ce": 0.2}
+_UNSOLD = {"sold_kw": 0.0, "maintained_kw": 0.0, "activation_kw": 0.0}
+
+
+def shown(name: str, sample: Mapping[str, Any]) -> float | None:
+    """None where it is not known."""
+    products = sample["products"]
+    if name == "power_kw" and any(der["power_kw"] is None for der in sample["ders"].values()):
+        return None
+    if name == "test_mode":
+        return float(sample["test"] is not None)
+    if name in ("afrr_kw", "mfrr_kw"):
+        parts = [products.get(f"{name[:4]}_{side}", _UNSOLD) for side in ("up", "down")]
+        return float(sum(part["activation_kw"] for part in parts))
+    for field in (*_UNSOLD, "kw_per_hz", "endurance_min", "nem_kw", "on", "nem", "aem"):
+        if (product := name.removesuffix(f"_{field}")) != name:
+            return _of_product(product, field, products.get(product, _UNSOLD))
+    found: float | None = sample.get(name)
+    return found
+
+
+def _of_product(name: str, field: str, product: Mapping[str, Any]) -> float | None:
+    if field == "kw_per_hz":
+        return float(product["maintained_kw"] / _BANDS_HZ[name])
+    if field == "on":
+        return float(product["maintained_kw"] > 0)
+    value = product.get(field, None if field == "endurance_min" else 0.0)
+    return None if value is None else float(value)
+
+
+def asked(name: str, value: float) -> dict[str, Any]:
+    """The fields of the command that a setpoint at this point stands for."""
+    what = name.removeprefix("set_").removesuffix("_kw")
+    if what == "baseline":
+        return {"type": "setpoint", "power_kw": value}
+    if what == "reactive_kvar":
+        return {"type": "setpoint", "reactive_kvar": value}
+    if what in ("afrr", "mfrr"):
+        return {"type": "activation", "product": what, "power_kw": value}
+    return {"type": "reserve", "product": what, "capacity_kw": value}
