@@ -1,14 +1,29 @@
 """Where a device is, written as a URL."""
 
 import ipaddress
+import os
 import re
 from dataclasses import dataclass
-from urllib.parse import parse_qsl, urlsplit
+from pathlib import Path
+from urllib.parse import SplitResult, parse_qsl, quote, unquote, urlsplit
 
 from gateway.config.errors import suggestion
 
-_EXAMPLE = "modbus-tcp://192.0.2.10:502?unit=1"
-_SERIAL_SCHEMES = ("modbus-rtu", "serial")
+TCP, RTU, RTU_OVER_TCP, TELEGRAMS = "modbus-tcp", "modbus-rtu", "modbus-rtu+tcp", "serial"
+
+_EXAMPLES = {
+    TCP: "modbus-tcp://192.0.2.10:502?unit=1",
+    RTU: "modbus-rtu:///dev/ttyUSB0?baud=19200&parity=E&unit=1",
+    RTU_OVER_TCP: "modbus-rtu+tcp://192.0.2.10:4001?unit=1",
+    TELEGRAMS: "serial:///dev/ttyS0?baud=19200",
+}
+_OPTIONS = {
+    TCP: ("unit", "gap_s"),
+    RTU: ("unit", "baud", "parity", "stop_bits", "echo", "gap_s"),
+    RTU_OVER_TCP: ("unit", "echo", "gap_s"),
+    TELEGRAMS: ("baud", "parity", "data_bits", "stop_bits"),
+}
+_PARITIES = {"n": "N", "none": "N", "e": "E", "even": "E", "o": "O", "odd": "O"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,38 +32,78 @@ class Endpoint:
 
     host: str
     port: int
+    scheme: str = TCP
+    echo: bool = False
+    gap_s: float = 0.0
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 @dataclass(frozen=True, slots=True)
+class SerialPort:
+    """One serial line, shared by all the units on it."""
+
+    path: str
+    baud: int = 19200
+    parity: str = "E"
+    stop_bits: int = 1
+    data_bits: int = 8
+    scheme: str = RTU
+    echo: bool = False
+    gap_s: float = 0.0
+
+    def __str__(self) -> str:
+        return self.path
+
+    @property
+    def character_s(self) -> float:
+        return (1 + self.data_bits + (self.parity != "N") + self.stop_bits) / self.baud
+
+    @property
+    def silence_s(self) -> float:
+        """What parts two RTU frames: 3.5 characters, and 1.75 ms above 19200 baud."""
+        return 3.5 * self.character_s if self.baud <= 19200 else 0.00175
+
+
+@dataclass(frozen=True, slots=True)
 class Address:
-    endpoint: Endpoint
+    endpoint: Endpoint | SerialPort
     unit: int
 
     def __str__(self) -> str:
-        return f"modbus-tcp://{self.endpoint}?unit={self.unit}"
+        at, options = self.endpoint, []
+        if isinstance(at, SerialPort):
+            options += [f"baud={at.baud}", f"parity={at.parity}"]
+            options += [f"data_bits={at.data_bits}"] * (at.data_bits != 8)
+            options += [f"stop_bits={at.stop_bits}"] * (at.stop_bits != 1)
+        options += ["echo=true"] * at.echo + [f"gap_s={at.gap_s:g}"] * bool(at.gap_s)
+        options += [f"unit={self.unit}"] * (at.scheme != TELEGRAMS)
+        place = quote(at.path, safe="/:+@=,") if isinstance(at, SerialPort) else at
+        return f"{at.scheme}://{place}?{'&'.join(options)}"
 
 
-def parse_address(text: object) -> Address:
+def parse_address(text: object, folder: Path | None = None) -> Address:
+    """A serial path that begins with a dot is relative to `folder`."""
     if not isinstance(text, str) or "://" not in text:
-        raise ValueError(f'must be a URL in quotes, such as "{_EXAMPLE}"')
+        is_port = isinstance(text, str) and text.startswith("/dev/")
+        raise ValueError(f'must be a URL in quotes, such as "{_EXAMPLES[RTU if is_port else TCP]}"')
     url = urlsplit(text.strip())
-    if url.scheme in _SERIAL_SCHEMES:
-        raise ValueError("serial devices are not supported yet; use a Modbus TCP bridge")
-    if url.scheme != "modbus-tcp":
-        raise ValueError(f'"{url.scheme}" is not known; {suggestion(url.scheme, ["modbus-tcp"])}')
-    if not url.hostname or url.username is not None or url.path.strip("/") or url.fragment:
-        raise ValueError(f'must have a host, a port and a unit only, such as "{_EXAMPLE}"')
-    check_host(url.hostname)
-    try:
-        port = 502 if url.port is None else url.port
-    except ValueError:
-        port = 0
-    if not port:
-        raise ValueError("the port must be a number from 1 to 65535")
-    return Address(Endpoint(url.hostname, port), _unit(url.query))
+    scheme = url.scheme
+    if scheme not in _OPTIONS:
+        raise ValueError(f'"{scheme}" is not known; {suggestion(scheme, _OPTIONS)}')
+    options = _options(url)
+    # On a serial line, unit 0 is a broadcast: every device would obey, and none would answer.
+    unit = _whole(options, "unit", 1, 0 if scheme == TCP else 1, 255)
+    echo, gap_s = _echo(options), _gap_s(options)
+    if scheme in (TCP, RTU_OVER_TCP):
+        return Address(Endpoint(*_host_and_port(url), scheme, echo, gap_s), unit)
+    parity = _PARITIES.get(options.get("parity", "E" if scheme == RTU else "N").lower())
+    if parity is None:
+        raise ValueError("the parity must be N, E or O")
+    baud = _whole(options, "baud", 19200, 300, 4_000_000)
+    bits = _whole(options, "stop_bits", 1, 1, 2), _whole(options, "data_bits", 8, 7, 8)
+    return Address(SerialPort(_path(url, folder), baud, parity, *bits, scheme, echo, gap_s), unit)
 
 
 def check_host(host: str) -> None:
@@ -68,14 +123,59 @@ def check_host(host: str) -> None:
         raise ValueError(f'"{host}" is not a host name')
 
 
-def _unit(query: str) -> int:
-    options = parse_qsl(query, keep_blank_values=True)
-    for key, _ in options:
-        if key != "unit":
-            raise ValueError(f'the option "{key}" is not known; {suggestion(key, ["unit"])}')
-    if len(options) > 1:
-        raise ValueError("the unit is given twice")
-    unit = options[0][1] if options else "1"
-    if not (unit.isascii() and unit.isdigit() and int(unit) <= 255):
-        raise ValueError("the unit must be a number from 0 to 255")
-    return int(unit)
+def _host_and_port(url: SplitResult) -> tuple[str, int]:
+    if not url.hostname or url.username is not None or url.path.strip("/") or url.fragment:
+        example = _EXAMPLES[url.scheme]
+        raise ValueError(f'must have a host, a port and a unit only, such as "{example}"')
+    check_host(url.hostname)
+    try:
+        port = 502 if url.port is None else url.port
+    except ValueError:
+        port = 0
+    if not port:
+        raise ValueError("the port must be a number from 1 to 65535")
+    return url.hostname, port
+
+
+def _path(url: SplitResult, folder: Path | None) -> str:
+    path = unquote(url.netloc + url.path)
+    if url.netloc not in ("", ".", "..") or not path.strip("./") or url.fragment:
+        is_bridge = url.scheme == RTU and re.search("[.:]", url.netloc)
+        hint = f'; for a bridge, write "{_EXAMPLES[RTU_OVER_TCP]}"' if is_bridge else ""
+        example = _EXAMPLES[url.scheme]
+        raise ValueError(f'must have a path after three slashes, such as "{example}"{hint}')
+    if "&" in path or not path.isprintable():
+        raise ValueError(f'has a stray character in its path; write "{_EXAMPLES[url.scheme]}"')
+    return os.path.normpath((folder or Path()).absolute() / path)
+
+
+def _options(url: SplitResult) -> dict[str, str]:
+    options, known = {}, _OPTIONS[url.scheme]
+    for key, value in parse_qsl(url.query, keep_blank_values=True):
+        if key not in known:
+            raise ValueError(f'the option "{key}" is not known; {suggestion(key, known)}')
+        if key in options:
+            raise ValueError(f"the {key} is given twice")
+        options[key] = value
+    return options
+
+
+def _whole(options: dict[str, str], key: str, default: int, low: int, high: int) -> int:
+    text = options.get(key, str(default))
+    if not (re.fullmatch("[0-9]{1,9}", text) and low <= int(text) <= high):
+        raise ValueError(f"the {key} must be a number from {low} to {high}")
+    return int(text)
+
+
+def _echo(options: dict[str, str]) -> bool:
+    text = options.get("echo", "false").lower()
+    if text not in ("true", "false", "1", "0"):
+        raise ValueError("write echo=true or echo=false")
+    return text in ("true", "1")
+
+
+def _gap_s(options: dict[str, str]) -> float:
+    text = options.get("gap_s", "0")
+    if not (re.fullmatch(r"[0-9]{1,2}(\.[0-9]{1,6})?", text) and float(text) <= 10):
+        raise ValueError("the gap_s must be a number from 0 to 10, such as 0.05")
+    return float(text)

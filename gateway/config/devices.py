@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from gateway.config.address import Address, parse_address
 from gateway.config.flexibility import (
@@ -44,9 +44,13 @@ _TYPICAL: dict[str, tuple[float, float, float, float]] = {
 }
 
 
+def _address(text: object, info: ValidationInfo) -> Address:
+    return parse_address(text, (info.context or {}).get("folder"))
+
+
 class DeviceSettings(Section):
     profile: str
-    address: Annotated[Address, PlainValidator(parse_address)]
+    address: Annotated[Address, PlainValidator(_address)]
     poll_hz: float = Field(default=10.0, ge=0.01, le=200)
     timeout_s: float = Field(default=0.5, ge=0.01, le=30)
     invert: list[Literal["power", "power_setpoint", "reactive_power", "reactive_setpoint"]] = Field(

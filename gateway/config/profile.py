@@ -128,6 +128,9 @@ class Profile(Section):
         has_timer = "revert_timer" in self.points
         return self.control.revert_s if has_timer else self.device.releases_after_s
 
+    def units(self, own: int) -> set[int]:
+        return {own} | {point.unit for point in self.points.values() if point.unit is not None}
+
     def offers(self, name: str) -> bool:
         """What discovery may find counts as there; a lack then shows as an alarm."""
         if self.discover:

@@ -7,7 +7,7 @@ from functools import partial
 
 from gateway.config.site import Site
 from gateway.drivers.found import Found
-from gateway.drivers.modbus import LinkError, ModbusLink
+from gateway.drivers.modbus import LinkError, link_for
 from gateway.drivers.poller import Poller
 from gateway.drivers.sunspec import definitions
 from gateway.drivers.writer import Writer
@@ -23,11 +23,13 @@ class Devices:
         self.unreleased: dict[str, str] = {}
         self._on_reading = on_reading
         endpoints = {device.address.endpoint for device in site.devices.values()}
-        self._links = {endpoint: ModbusLink(endpoint) for endpoint in endpoints}
+        self._links = {endpoint: link_for(endpoint) for endpoint in endpoints}
         self._pollers: dict[str, Poller] = {}
         self._writers: dict[str, Writer] = {}
         for name, device in site.devices.items():
             link, profile = self._links[device.address.endpoint], site.profiles[name]
+            for unit in profile.units(device.address.unit):
+                link.pace(unit, profile.bus.gap_s, profile.bus.quiet_s)
             self._pollers[name] = poller = Poller(device, profile, link, partial(self._take, name))
             if der := site.settings.ders.get(name):
                 self._writers[name] = Writer(

@@ -1,37 +1,34 @@
-"""One Modbus TCP connection, shared by the units behind it. All use of pymodbus is here.
+"""One Modbus link, over a socket or a serial port, shared by the units behind it.
 
-pymodbus frames and decodes. The connection is ours, because its client reconnects by itself in
-mid-request, lets a request wait out its timeout on a closed socket, and has no way to put a
-write ahead of waiting reads.
+The connection is ours and not pymodbus's, because its client reconnects by itself in mid-request,
+lets a request wait out its timeout on a closed socket, has no way to put a write ahead of waiting
+reads, and on RTU gives a late reply as the answer to the next request.
 
-Invariants: one request is on the wire at a time; writes go first; nothing is sent twice; a reply
-counts only if its transaction, unit, function and size are the request's.
+Invariants:
+- One request is on the wire at a time, and nothing is sent twice.
+- A reply counts only if its unit, function and size, and on TCP its transaction, are the request's.
+- RTU has no transactions. So a unit that has not answered is left alone for a second timeout, and
+  its next reply counts only if no other follows it.
 """
 
 import asyncio
-import os
-import struct
-from collections import deque
-from dataclasses import dataclass
-from typing import cast
+import math
+from collections.abc import Callable
 
-from pymodbus.exceptions import ModbusException
-from pymodbus.framer import FramerSocket
-from pymodbus.pdu import DecodePDU, ModbusPDU
-from pymodbus.pdu.register_message import (
-    ReadHoldingRegistersRequest,
-    ReadInputRegistersRequest,
-    WriteMultipleRegistersRequest,
-    WriteSingleRegisterRequest,
-)
+from gateway.config.address import TCP, Endpoint, SerialPort
+from gateway.drivers import framing
+from gateway.drivers.framing import Framing, Heard, Pdu, RtuFraming, TcpFraming
+from gateway.drivers.line import RETRY_FLOOR_S, Line
+from gateway.drivers.turns import Request, Turns
 
-from gateway.config.address import Endpoint
-
-CONNECT_TIMEOUT_S = 2.0
-RETRY_FLOOR_S, RETRY_CAP_S = 0.1, 1.0
 SILENT_REQUESTS = 3
-"""After this many timeouts in a row the connection may be half open, and is made anew."""
+"""After this many timeouts in a row a socket may be half open, and is made anew."""
+SETTLE_S = 0.05
+"""How long a doubtful reply is watched for more to come: three of a USB adapter's batches."""
+BABBLE_S = 0.5
+"""A line that is never silent holds a request back for no longer than this."""
 
+_BRIDGE_EXCEPTIONS = (10, 11)
 _EXCEPTIONS = {
     1: "illegal function",
     2: "illegal address",
@@ -51,162 +48,147 @@ class RefusedError(LinkError):
     """The device is there, and said no."""
 
 
-@dataclass(slots=True)
-class _Request:
-    pdu: ModbusPDU
-    timeout_s: float
-    reply: asyncio.Future[ModbusPDU]
-
-
-class ModbusLink(asyncio.Protocol):
-    def __init__(self, endpoint: Endpoint) -> None:
-        self.endpoint = endpoint
-        self.connections = 0
-        self.connected = asyncio.Event()
-        self.problem = f"connecting to {endpoint}"
-        self._framer = FramerSocket(DecodePDU(is_server=False))
-        self._transport: asyncio.Transport | None = None
-        self._closed = asyncio.Event()
-        self._writes: deque[_Request] = deque()
-        self._reads: deque[_Request] = deque()
-        self._sent: _Request | None = None
+class ModbusLink(Line):
+    def __init__(self, endpoint: Endpoint | SerialPort, frames: Framing) -> None:
+        super().__init__(endpoint)
+        port = endpoint if isinstance(endpoint, SerialPort) else None
+        self._character_s, self._silence_s = (
+            (port.character_s, port.silence_s) if port else (0.0, 0.0)
+        )
+        self._framing, self._turns = frames, Turns()
+        self._sent: Request | None = None
+        self._heard = Heard()
         self._timer: asyncio.TimerHandle | None = None
-        self._received = b""
-        self._transaction = self._timeouts = 0
-        self._retry_s = RETRY_FLOOR_S
+        self._deadline = self._free_at = self._ended_at = -math.inf
+        self._timeouts = 0
 
-    async def run(self) -> None:
-        """Keep the connection up, for ever."""
-        loop = asyncio.get_running_loop()
-        try:
-            while True:
-                self._closed.clear()
-                try:
-                    async with asyncio.timeout(CONNECT_TIMEOUT_S):
-                        host, port = self.endpoint.host, self.endpoint.port
-                        await loop.create_connection(lambda: self, host, port)
-                except OSError as error:
-                    self.problem = f"cannot connect to {self.endpoint}: {_reason(error)}"
-                else:
-                    await self._closed.wait()
-                await asyncio.sleep(self._retry_s)
-                self._retry_s = min(2 * self._retry_s, RETRY_CAP_S)
-        finally:
-            if self._transport:
-                self._transport.abort()
+    def pace(self, unit: int, gap_s: float, quiet_s: float) -> None:
+        """The least time from a unit's reply to its next request, and from connecting."""
+        self._turns.pace(unit, gap_s, quiet_s)
 
     async def read(
         self, unit: int, table: str, address: int, count: int, timeout_s: float
     ) -> list[int]:
-        kind = ReadInputRegistersRequest if table == "input" else ReadHoldingRegistersRequest
-        pdu = kind(address=address, count=count, dev_id=unit)
-        reply = await self._ask(self._reads, pdu, timeout_s)
-        if len(reply.registers) != count:
-            raise LinkError(f"asked for {count} registers, and got {len(reply.registers)}")
-        return list(reply.registers)
+        reply = await self._ask(framing.read_request(unit, table, address, count), False, timeout_s)
+        words = list(reply.registers)
+        if table == "coil":
+            is_padded = 0 <= len(reply.bits) - count < 8
+            words = [int(bit) for bit in (reply.bits[:count] if is_padded else reply.bits)]
+        if len(words) != count:
+            raise LinkError(f"asked for {count} registers, and got {len(words)}")
+        return words
 
     async def write(
         self, unit: int, address: int, words: list[int], function: int, timeout_s: float
     ) -> None:
-        kind = WriteSingleRegisterRequest if function == 6 else WriteMultipleRegistersRequest
-        pdu = kind(address=address, registers=words, dev_id=unit)
-        reply = await self._ask(self._writes, pdu, timeout_s)
+        pdu = framing.write_request(unit, address, words, function)
+        reply = await self._ask(pdu, True, timeout_s)
         if reply.address != address or (function == 16 and reply.count != len(words)):
             raise LinkError(f"the answer to a write at {address} is for other registers")
 
-    async def _ask(self, queue: deque[_Request], pdu: ModbusPDU, timeout_s: float) -> ModbusPDU:
+    async def _ask(self, pdu: Pdu, is_write: bool, timeout_s: float) -> Pdu:
         if self._transport is None:
             raise LinkError(self.problem)
-        request = _Request(pdu, timeout_s, asyncio.get_running_loop().create_future())
-        queue.append(request)
+        request = Request(pdu, is_write, timeout_s, asyncio.get_running_loop().create_future())
+        self._turns.add(request)
         self._send_next()
         reply = await request.reply
         if reply.isError():
             code = reply.exception_code
             cause = f"register {pdu.address}: {_EXCEPTIONS.get(code, f'exception {code}')}"
-            raise LinkError(cause) if code in (10, 11) else RefusedError(cause)
+            raise LinkError(cause) if code in _BRIDGE_EXCEPTIONS else RefusedError(cause)
         return reply
 
     def _send_next(self) -> None:
-        while self._transport and not self._sent and (queue := self._writes or self._reads):
-            request = queue.popleft()
-            if request.reply.done():
-                continue
-            self._transaction = self._transaction % 0xFFFF + 1
-            request.pdu.transaction_id = self._transaction
-            self._sent = request
-            self._transport.write(self._framer.buildFrame(request.pdu))
-            self._timer = asyncio.get_running_loop().call_later(request.timeout_s, self._time_out)
+        if self._sent or not self._transport:
+            return
+        request = self._turns.take(_now(), self._free_at)
+        if not isinstance(request, Request):
+            self._at(request, self._send_next)
+            return
+        frame = self._framing.frame(request.pdu)
+        self._sent, self._heard = request, Heard()
+        wire_s = (len(frame) + framing.reply_bytes(request.pdu)) * self._character_s
+        self._deadline = _now() + wire_s + request.timeout_s
+        self._transport.write(frame)
+        self._at(self._deadline, self._conclude)
 
-    def _finish(self, outcome: ModbusPDU | LinkError) -> None:
-        request, self._sent = self._sent, None
+    def _at(self, when: float, job: Callable[[], None]) -> None:
         if self._timer:
             self._timer.cancel()
-        if request and not request.reply.done():
-            if isinstance(outcome, LinkError):
-                request.reply.set_exception(outcome)
-            else:
-                request.reply.set_result(outcome)
-
-    def _time_out(self) -> None:
-        self._timeouts += 1
-        self._finish(LinkError(f"no answer from {self.endpoint}"))
-        if self._timeouts >= SILENT_REQUESTS:
-            self._drop(f"no answer from {self.endpoint}")
-        self._send_next()
-
-    def _drop(self, problem: str) -> None:
-        transport, self._transport = self._transport, None
-        if transport is None:
-            return
-        self.problem = problem
-        self.connected.clear()
-        transport.abort()
-        self._finish(LinkError(problem))
-        for queue in (self._writes, self._reads):
-            while queue:
-                self._sent = queue.popleft()
-                self._finish(LinkError(problem))
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        self._received, self._timeouts = b"", 0
-        self.connections += 1
-        self.connected.set()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._drop(f"{self.endpoint} closed the connection")
-        self._closed.set()
+        self._timer = asyncio.get_running_loop().call_at(when, job) if when < math.inf else None
 
     def data_received(self, data: bytes) -> None:
-        self._received += data
         try:
-            while self._received:
-                used, unit, transaction, body = self._framer.decode(self._received)
-                if len(self._received) > 2 * FramerSocket.MAX_SIZE and not used:
-                    raise ValueError("no frame is this long")
-                if not used:
-                    break
-                self._received = self._received[used:]
-                self._match(unit, transaction, body)
-        except (ModbusException, ValueError, IndexError, struct.error):
+            heard = self._framing.hear(data)
+        except ValueError:
             self._drop(f"{self.endpoint} sent something that is not Modbus TCP")
+            return
+        now = _now()
+        if self._sent is None:
+            if now < self._ended_at + BABBLE_S:
+                self._free_at = max(self._free_at, now + self._silence_s)
+            return
+        self._heard = heard
+        is_sure = self._framing.is_numbered or not self._turns.failures(self._sent.pdu.dev_id)
+        if heard.reply and is_sure:
+            self._conclude()
+        elif heard.reply or heard.is_final:
+            settled_at = now + SETTLE_S + 2 * self._silence_s
+            self._at(min(settled_at, self._deadline + SETTLE_S), self._conclude)
+        else:
+            self._at(self._deadline, self._conclude)
+
+    def _conclude(self) -> None:
+        request, self._sent = self._sent, None
+        assert request
+        now, unit, (reply, fault, is_final) = _now(), request.pdu.dev_id, self._heard
+        self._ended_at, self._free_at = now, now + max(self._silence_s, self.endpoint.gap_s)
+        if reply is None:
+            may_come = not (self._framing.is_numbered or is_final)
+            self._turns.failed(unit, now, request.timeout_s, request.timeout_s * may_come)
+            cause = f"{self.endpoint}: {fault}" if fault else f"no answer from {self.endpoint}"
+            _fail(request, cause)
+            self._count_silence(unit, cause)
+        else:
+            self._timeouts, self._retry_s = 0, RETRY_FLOOR_S
+            if reply.isError() and reply.exception_code in _BRIDGE_EXCEPTIONS:
+                self._turns.failed(unit, now, request.timeout_s)
+            else:
+                self._turns.answered(unit, now)
+            if not request.reply.done():
+                request.reply.set_result(reply)
         self._send_next()
 
-    def _match(self, unit: int, transaction: int, body: bytes) -> None:
-        function = body[0] & 0x7F
-        asked = self._sent.pdu if self._sent else None
-        if asked is None or (transaction, unit) != (asked.transaction_id, asked.dev_id):
-            return
-        if function != asked.function_code:
-            raise ValueError("another function")
-        self._timeouts, self._retry_s = 0, RETRY_FLOOR_S
-        self._finish(self._framer.decoder.decode(body))
+    def _count_silence(self, unit: int, cause: str) -> None:
+        self._timeouts += 1
+        is_silent = min(self._timeouts, self._turns.failures(unit)) >= SILENT_REQUESTS
+        if is_silent and isinstance(self.endpoint, Endpoint) and self._turns.all_fail():
+            self._drop(cause)
+
+    def _drop(self, problem: str) -> None:
+        super()._drop(problem)
+        self._at(math.inf, self._send_next)
+        sent, self._sent = self._sent, None
+        for request in filter(None, (sent, *self._turns.drain())):
+            _fail(request, problem)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._framing.reset()
+        self._turns.connected(_now())
+        self._timeouts = 0
+        super().connection_made(transport)
 
 
-def _reason(error: OSError) -> str:
-    if isinstance(error, TimeoutError):
-        return "no answer"
-    if error.errno and error.errno > 0:
-        return os.strerror(error.errno).lower()
-    return (error.strerror or "refused").lower()
+def link_for(endpoint: Endpoint | SerialPort) -> ModbusLink:
+    is_tcp = endpoint.scheme == TCP
+    return ModbusLink(endpoint, TcpFraming() if is_tcp else RtuFraming(endpoint.echo))
+
+
+def _fail(request: Request, cause: str) -> None:
+    if not request.reply.done():
+        request.reply.set_exception(LinkError(cause))
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from gateway.config.address import Endpoint
-from gateway.drivers.modbus import LinkError, ModbusLink, RefusedError
+from gateway.drivers.modbus import LinkError, RefusedError, link_for
 from tests.modbus_peer import ModbusPeer
 
 
@@ -16,7 +16,7 @@ def peer():
 
 @pytest.fixture
 async def link(peer):
-    made = ModbusLink(Endpoint("127.0.0.1", peer.port))
+    made = link_for(Endpoint("127.0.0.1", peer.port))
     running = asyncio.create_task(made.run())
     await made.connected.wait()
     yield made

@@ -1,0 +1,170 @@
+"""Requests as bytes, and the one reply that belongs to each. All use of pymodbus is here.
+
+Its RTU framer takes any unit's frame of any size, so RTU replies are picked out here: by unit,
+function, size and CRC, and never by silence, since USB delivers bytes in batches.
+"""
+
+import struct
+from typing import NamedTuple, Protocol
+
+from pymodbus.exceptions import ModbusException
+from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU
+from pymodbus.pdu import ModbusPDU as Pdu
+from pymodbus.pdu.bit_message import ReadCoilsRequest
+from pymodbus.pdu.register_message import (
+    ReadHoldingRegistersRequest,
+    ReadInputRegistersRequest,
+    WriteMultipleRegistersRequest,
+    WriteSingleRegisterRequest,
+)
+
+__all__ = ["Framing", "Heard", "Pdu", "RtuFraming", "TcpFraming", "read_request", "write_request"]
+
+_DECODER = DecodePDU(is_server=False)
+_KEPT_BYTES = 1024
+_UNDECODABLE = (ModbusException, ValueError, IndexError, struct.error)
+_ECHOES = "the adapter echoes what is sent; add echo=true to the address"
+
+
+class _WriteCoilRequest(WriteSingleRegisterRequest):
+    """With any word, and not only on and off: some relays take a time there."""
+
+    function_code = 5
+
+
+_READS: dict[str, type[Pdu]] = {
+    "coil": ReadCoilsRequest,
+    "holding": ReadHoldingRegistersRequest,
+    "input": ReadInputRegistersRequest,
+}
+_WRITES = {5: _WriteCoilRequest, 6: WriteSingleRegisterRequest, 16: WriteMultipleRegistersRequest}
+
+
+def read_request(unit: int, table: str, address: int, count: int) -> Pdu:
+    return _READS[table](address=address, count=count, dev_id=unit)
+
+
+def write_request(unit: int, address: int, words: list[int], function: int) -> Pdu:
+    return _WRITES[function](address=address, registers=words, dev_id=unit)
+
+
+def reply_bytes(request: Pdu) -> int:
+    """The size of its RTU reply."""
+    if request.function_code in _WRITES:
+        return 8
+    return 5 + ((request.count + 7) // 8 if request.function_code == 1 else 2 * request.count)
+
+
+class Heard(NamedTuple):
+    reply: Pdu | None = None
+    fault: str | None = None
+    is_final: bool = False
+    """The unit has had its say, so there is no use in waiting for the timeout."""
+
+
+class Framing(Protocol):
+    is_numbered: bool
+    """Whether a reply says which request it answers."""
+
+    def reset(self) -> None: ...
+
+    def frame(self, request: Pdu) -> bytes: ...
+
+    def hear(self, data: bytes) -> Heard:
+        """What has come for the last request. Raises ValueError where the stream is past use."""
+        ...
+
+
+class TcpFraming:
+    is_numbered = True
+
+    def __init__(self) -> None:
+        self._framer = FramerSocket(_DECODER)
+        self._received, self._transaction = b"", 0
+        self._asked: Pdu | None = None
+
+    def reset(self) -> None:
+        self._received, self._asked = b"", None
+
+    def frame(self, request: Pdu) -> bytes:
+        self._transaction = request.transaction_id = self._transaction % 0xFFFF + 1
+        self._asked = request
+        return self._framer.buildFrame(request)
+
+    def hear(self, data: bytes) -> Heard:
+        self._received += data
+        reply = None
+        try:
+            while self._received:
+                used, unit, transaction, body = self._framer.decode(self._received)
+                if len(self._received) > 2 * FramerSocket.MAX_SIZE and not used:
+                    raise ValueError("no frame is this long")
+                if not used:
+                    break
+                self._received = self._received[used:]
+                reply = self._match(unit, transaction, body) or reply
+        except _UNDECODABLE as error:
+            raise ValueError from error
+        return Heard(reply)
+
+    def _match(self, unit: int, transaction: int, body: bytes) -> Pdu | None:
+        function, asked = body[0] & 0x7F, self._asked
+        if asked is None or (transaction, unit) != (asked.transaction_id, asked.dev_id):
+            return None
+        if function != asked.function_code:
+            raise ValueError("another function")
+        return _DECODER.decode(body)
+
+
+class RtuFraming:
+    is_numbered = False
+
+    def __init__(self, echo: bool) -> None:
+        self._framer, self._echo = FramerRTU(_DECODER), echo
+        self._sent = self._received = b""
+        self._shapes: dict[bytes, int] = {}
+        self._has_echoed = False
+
+    def reset(self) -> None:
+        self._sent, self._received, self._shapes = b"", b"", {}
+
+    def frame(self, request: Pdu) -> bytes:
+        self._sent, self._received = self._framer.buildFrame(request), b""
+        unit, function, size = request.dev_id, request.function_code, reply_bytes(request)
+        head = self._sent[:4] if function in _WRITES else bytes([unit, function, size - 5])
+        self._shapes = {head: size, bytes([unit, function | 0x80]): 5}
+        return self._sent
+
+    def hear(self, data: bytes) -> Heard:
+        if not self._sent:
+            return Heard()
+        self._received = (self._received + data)[-_KEPT_BYTES:]
+        _, echoed, after = self._received.partition(self._sent)
+        if self._echo:
+            lack = "the adapter gave no echo; check the wiring, or remove echo=true"
+            return self._find(after) if echoed else Heard(fault=lack)
+        # The reply to these is the request itself, so only other requests can show up an echo.
+        if self._sent[1] not in (5, 6):
+            self._has_echoed = bool(echoed)
+        return Heard(fault=_ECHOES) if self._has_echoed else self._find(self._received)
+
+    def _find(self, received: bytes) -> Heard:
+        whole, is_garbled = [], False
+        for head, size in self._shapes.items():
+            start = received.find(head)
+            while 0 <= start <= len(received) - size:
+                frame = received[start : start + size]
+                if FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
+                    whole.append(frame)
+                else:
+                    is_garbled = True
+                start = received.find(head, start + 1)
+        if len(whole) > 1:
+            return Heard(fault="two replies came to one request; raise timeout_s")
+        if whole:
+            return Heard(_DECODER.decode(whole[0][1:-2]))
+        if is_garbled:
+            return Heard(fault="the reply's CRC is wrong; check the wiring", is_final=True)
+        fault = "what came is not a whole reply; check the baud rate, parity and wiring"
+        return Heard(fault=fault if received else None)
