@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint env bench schemas picture devices constraints clean
+.PHONY: demo test lint env bench schemas picture devices constraints deb clean
 
 demo: $(READY)
 	$(BIN)/dergate demo $(ARGS)
@@ -37,6 +37,9 @@ constraints:
 	$(PYTHON) -m venv --clear .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+deb: $(READY)
+	systemd/build-deb $(BIN)/python $(or $(ARCH),amd64 arm64)
 
 clean:
 	rm -rf .venv build dist
