@@ -21,6 +21,8 @@ COMMANDS = {
     "set": "Run",
     "check": "Commission",
     "release": "Commission",
+    "doctor": "Commission",
+    "adopt": "Commission",
     "points": "Commission",
     "prequalify": "Prove",
     "export": "Prove",

@@ -1,0 +1,98 @@
+"""A support bundle. It is made of chosen facts, and no file of the site is copied into it:
+a comment, or a file that does not parse, can hold a password."""
+
+import contextlib
+import json
+import os
+import platform
+import subprocess
+import zipfile
+from dataclasses import asdict
+from importlib.metadata import distributions
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from gateway.config.mqtt import CredentialError
+from gateway.config.site import Site
+from gateway.upkeep.examination import Examination
+
+LOG_LINES = 5000
+HIDDEN = "(hidden)"
+
+
+def report(examination: Examination) -> dict[str, Any]:
+    return {"ok": examination.ok, "findings": [asdict(each) for each in examination.findings]}
+
+
+def write_bundle(examination: Examination, file: BinaryIO) -> None:
+    site = examination.site
+    facts = {"doctor": report(examination), "status": examination.status, "machine": _machine()}
+    if site:
+        facts["site"] = _settings(site)
+        facts["profiles"] = {
+            name: profile.model_dump(exclude_defaults=True, warnings=False)
+            for name, profile in site.profiles.items()
+        }
+    secrets = _secrets(site)
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as bundle:
+        for name, fact in facts.items():
+            bundle.writestr(f"{name}.json", json.dumps(_without(secrets, fact), indent=1))
+        bundle.writestr("journal.txt", _without(secrets, _journal()))
+
+
+def _without(secrets: list[str], fact: Any) -> Any:
+    if isinstance(fact, dict):
+        return {key: _without(secrets, value) for key, value in fact.items()}
+    if isinstance(fact, list | tuple):
+        return [_without(secrets, each) for each in fact]
+    if fact is None or isinstance(fact, int | float):
+        return fact
+    text = str(fact)
+    for secret in secrets:
+        text = text.replace(secret, HIDDEN)
+    return text
+
+
+def _settings(site: Site) -> dict[str, Any]:
+    settings = site.settings.model_dump(warnings=False)
+    for name, device in site.devices.items():
+        table = settings["ders" if name in site.settings.ders else "meters"]
+        table[name]["address"] = str(device.address)
+    if mqtt := settings["mqtt"]:
+        # People put the password itself in these by mistake, and some brokers' user is a token.
+        mqtt |= {key: HIDDEN for key in ("username", "password_env", "password_file") if mqtt[key]}
+    return settings
+
+
+def _secrets(site: Site | None) -> list[str]:
+    """No part should hold these. This is the second line of defence."""
+    if not site or not (mqtt := site.settings.mqtt):
+        return []
+    found = []
+    if mqtt.password_file and not os.path.exists(mqtt.password_file):  # noqa: PTH110
+        found.append(mqtt.password_file.name)
+    with contextlib.suppress(CredentialError):
+        found.append(mqtt.read_password() or "")
+    return [form for each in found if each for form in (each, json.dumps(each)[1:-1])]
+
+
+def _machine() -> dict[str, Any]:
+    facts: dict[str, Any] = {
+        "platform": platform.platform(),
+        "python": platform.python_version(),
+        "packages": dict(sorted((each.name, each.version) for each in distributions())),
+    }
+    for name in ("/etc/os-release", "/proc/device-tree/model", "/proc/loadavg", "/proc/meminfo"):
+        with contextlib.suppress(OSError):
+            facts[name] = Path(name).read_text(errors="replace").splitlines()
+    return facts
+
+
+def _journal() -> str:
+    units = ("--unit=dergate.service", "--unit=dergate-adopt.service")
+    command = ["journalctl", "--no-pager", "--output=short-iso", f"--lines={LOG_LINES}", *units]
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=20, check=False)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return f"the journal cannot be read: {error}"
+    return (done.stdout + done.stderr).decode(errors="replace")

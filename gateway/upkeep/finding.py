@@ -1,0 +1,15 @@
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Status = dict[str, Any]
+Result = Literal["ok", "warning", "failed"]
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """`check` and `subject` identify it; `message` is for people."""
+
+    check: Literal["site", "daemon", "clock", "disk", "port", "certificate", "device", "broker"]
+    subject: str | None
+    result: Result
+    message: str
