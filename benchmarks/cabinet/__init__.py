@@ -1,0 +1,1 @@
+"""The daemon measured from outside, beside baselines in the same run."""
