@@ -26,7 +26,9 @@ class Daemon:
         self.site = site
         self._log = site.with_name("daemon.log")
         with self._log.open("ab") as log:
-            self.process = subprocess.Popen([DERGATE, "run", site], stderr=stderr or log)
+            self.process = subprocess.Popen(
+                [DERGATE, "run", site], stdin=subprocess.DEVNULL, stdout=log, stderr=stderr or log
+            )
 
     def status(self):
         try:

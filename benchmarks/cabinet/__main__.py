@@ -19,7 +19,7 @@ from gateway.store.database import Database
 from gateway.store.files import database_path
 from hil.simulation import Simulation
 
-SETTLE_S, STEPS_S, CPU_S = 3.0, 10.0, 8.0
+SETTLE_S, STEPS_S, CPU_S = 3.0, 25.0, 15.0
 
 
 class Figures(NamedTuple):
@@ -93,9 +93,7 @@ def ders() -> None:
                 stage.rig.serve(SETTLE_S)
                 cpu_pct, timings = _cpu_pct(stage, daemon)
         slowest_hz = min(timings.writes.get(n + 1, 0) for n in range(count)) / CPU_S
-        print(
-            f"{count} DERs: each is written at least {slowest_hz:.1f} times a second, on {cpu_pct:.0f} % CPU"
-        )
+        print(f"{count} DERs: each gets {slowest_hz:.1f} writes a second, on {cpu_pct:.0f} % CPU")
     _say("a step with 50 DERs, against 5", step_us[50], step_us[5], "us", 10)
 
 
@@ -138,9 +136,8 @@ def disk() -> None:
                         )
                         database.prune(settings, outbox=True)
                 written_mb = 8 * (psutil.Process().io_counters().write_bytes - before) / 1e6
-        print(
-            f"retention {settings.retention_days:g} d: a day grows {day_mb:.1f} MB, and writes {written_mb:.0f} MB"
-        )
+        days = settings.retention_days
+        print(f"keeping {days:g} d: a day takes {day_mb:.1f} MB, and writes {written_mb:.0f} MB")
 
 
 def uplink() -> None:

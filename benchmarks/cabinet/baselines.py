@@ -1,4 +1,4 @@
-"""The least that reads a meter and writes a droop at 50 Hz: `baselines KIND METER_PORT BATTERY_PORT`."""
+"""The least that reads a meter and writes a droop at 50 Hz: `baselines KIND PORT PORT`."""
 
 import asyncio
 import socket

@@ -132,8 +132,9 @@ class Stage:
         with closing(sqlite3.connect(path)) as db, db:
             for shift in range(HOUR_S, days * 86400, HOUR_S):
                 db.execute(
-                    "INSERT INTO samples SELECT seq + ?1, time_ms + 1000 * ?1, frequency_hz, power_kw,"
-                    " setpoint_kw, baseline_kw, layout, rest FROM samples WHERE seq <= ?2",
+                    "INSERT INTO samples SELECT seq + ?1, time_ms + 1000 * ?1, frequency_hz,"
+                    " power_kw, setpoint_kw, baseline_kw, layout, rest"
+                    " FROM samples WHERE seq <= ?2",
                     (shift, HOUR_S),
                 )
             db.execute("UPDATE ledger SET last_sample = ?", (days * 86400,))

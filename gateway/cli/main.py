@@ -16,6 +16,7 @@ COMMANDS = {
     "run": "Run",
     "status": "Run",
     "frame": "Run",
+    "reload": "Run",
     "lockout": "Run",
     "unlock": "Run",
     "set": "Run",

@@ -38,6 +38,7 @@ class MqttSettings(Section):
     protocol: Literal["auto", "5", "3.1.1"] = "auto"
     client_id: str | None = Field(default=None, min_length=1)
     keepalive_s: int = Field(default=15, ge=1, le=3600)
+    metered: bool = False
     batch_kb: int = Field(default=64, ge=1, le=1024)
 
     @model_validator(mode="before")

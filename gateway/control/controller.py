@@ -42,14 +42,16 @@ class Decision(NamedTuple):
 
 
 class Controller:
-    def __init__(self, spec: SiteSpec) -> None:
-        self.selector = Selector(spec.frequency)
-        self.units = [Unit(der) for der in spec.ders]
-        self.connection = Connection(spec.connection)
+    def __init__(self, spec: SiteSpec, before: "Controller | None" = None) -> None:
+        """It carries on from `before` with each part whose settings are the same."""
+        self.selector: Selector = Selector(spec.frequency)
+        known = {unit.spec: unit for unit in before.units} if before else {}
+        self.units: list[Unit] = [known.get(der) or Unit(der) for der in spec.ders]
+        self.connection: Connection = Connection(spec.connection)
         self.products: dict[str, Product] = {}
         """Each that has been ordered since the start, in the order of precedence."""
-        self.orders = Orders()
-        self._spec = spec
+        self.orders: Orders = Orders()
+        self._spec: SiteSpec = spec
         self._inverters = [unit for unit in self.units if unit.spec.reactive]
         self._merit = Merit(self.units)
         self.baselines = Baselines(self.units, self._merit)
@@ -59,6 +61,26 @@ class Controller:
         self._followed: Trusted | None = None
         self._managed_at: float | None = None
         self._shift_kw = self._baseline_kw = self._low_kw = self._high_kw = 0.0
+        if before:
+            self._carry_on(before)
+
+    def _carry_on(self, before: "Controller") -> None:
+        old, new = before._spec, self._spec
+        if old.frequency == new.frequency:
+            self.selector = before.selector
+        if old.connection == new.connection:
+            self.connection = before.connection
+        for unit in self.units:
+            if last := next((each for each in before.units if each.name == unit.name), None):
+                unit.carry_on(last)
+        self.products = {
+            name: product
+            for name, product in before.products.items()
+            if old.rules.get(name) == new.rules.get(name)
+        }
+        self._speeds = speeds(self.products, self.units)
+        # No orders are these, so the next step takes its own up in full.
+        self.orders = Orders({"": 0.0}, test=before.orders.test)
 
     def step(self, now: float, readings: Mapping[str, Reading], orders: Orders) -> Decision:
         """`now` and the readings' times are seconds on one monotonic clock."""

@@ -41,9 +41,9 @@ class Unit:
         """Its baseline, before reserves and the grid connection have had their say."""
         self.fault: tuple[str, str] | None = None
         self.setpoint_kw: float | None = None
-        self.changed_at = -math.inf
+        self.changed_at: float = -math.inf
         self.following = Following(spec)
-        self.timer = RunTimer(spec, spec.runtime) if spec.runtime else None
+        self.timer: RunTimer | None = RunTimer(spec, spec.runtime) if spec.runtime else None
         self.is_weather_driven = spec.kind in WEATHER_KINDS
         self.is_battery = spec.kind == "battery"
         self._range, self._stale_after_s = spec.range_kw, spec.stale_after_s
@@ -52,12 +52,20 @@ class Unit:
         self._limits = self._range
         self._must_narrow = bool(self.timer or self.process)
         self._is_reordered = False
-        self.commanded_at = 0.0
+        self.commanded_at: float = 0.0
         self._accepted: Range = (-math.inf, math.inf)
 
     @property
     def is_at_hand(self) -> bool:
         return not (self.fault or self.is_locked or self.is_fixed)
+
+    def carry_on(self, last: "Unit") -> None:
+        """New settings do not restart a ramp, nor a run or stop time."""
+        self.setpoint_kw, self.changed_at = last.setpoint_kw, last.changed_at
+        self.commanded_at = last.commanded_at
+        if self.timer and last.timer:
+            self.timer.is_running, self.timer.since_s = last.timer.is_running, last.timer.since_s
+            self.timer.free_at = last.timer.free_at
 
     def order(self, orders: Orders) -> None:
         name, spec = self.name, self.spec

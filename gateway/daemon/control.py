@@ -1,6 +1,7 @@
 """The control process. It talks to devices and to the service process, and to nothing else."""
 
 import asyncio
+import gc
 import os
 import signal
 import time
@@ -17,11 +18,12 @@ from gateway.control.book.order import Order
 from gateway.daemon.alarm_book import AlarmBook
 from gateway.daemon.cycle import Cycle, Resumed
 from gateway.daemon.disturbances import Disturbances
+from gateway.daemon.host import CONTROL_NICE, Notifier, set_priority
 from gateway.daemon.lock import claim
 from gateway.daemon.logs import logging_to_stderr
-from gateway.daemon.pipe import Message
+from gateway.daemon.pipe import Message, unpack
+from gateway.daemon.requests import Requests
 from gateway.daemon.supervisor import Supervisor
-from gateway.daemon.test_mode import RefusedError
 from gateway.flexframe.records import Alarm, Event, Sample, rfc3339
 
 TICKS_PER_S = 10
@@ -37,6 +39,9 @@ def run(site: Site, resume: Callable[[Path], Resumed]) -> int:
         found = review(site)
         for problem in (*found.failures, *found.warnings):
             log.warning(problem.cause, key=problem.key)
+        set_priority(CONTROL_NICE)
+        # What start-up made lives for ever, and a full collection of it would hold up a step.
+        gc.freeze()
         try:
             asyncio.run(_main(site, resume(site.settings.site.state_dir)))
         except Exception:
@@ -59,20 +64,34 @@ class _ControlProcess:
         self._book = AlarmBook()
         nominal_hz = site.settings.frequency.nominal_hz
         self._disturbances = Disturbances(nominal_hz, site.settings.store.disturbance_hz)
-        self._supervisor = Supervisor(site, self._answer, self._take, self._greeting)
+        self._notifier = Notifier()
+        self._successors: asyncio.Queue[Site] = asyncio.Queue()
+        self._is_state_told = True
+        self._requests = Requests(self._cycle, self._alarms, self._tell_state)
+        self._supervisor = Supervisor(site, self._requests.answer, self._take, self._greeting)
         self._source: str | None = None
 
     async def run(self) -> None:
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                self._loop.add_signal_handler(number, self._stop.set)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self._loop.add_signal_handler(number, self._stop.set)
+        # On a terminal a hang-up means that nobody is watching; anywhere else it asks for a reload.
+        if not any(map(os.isatty, range(3))):
+            self._loop.add_signal_handler(
+                signal.SIGHUP, self._supervisor.tell_surely, {"type": "reload"}
+            )
+        elif signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            self._loop.add_signal_handler(signal.SIGHUP, self._stop.set)
         self._event("info", "started", f"dergate started on site {self._site_id}")
         self._cycle.start()
         supervising = asyncio.create_task(self._supervisor.run())
         supervising.add_done_callback(lambda _: self._stop.set())
         try:
-            async with self._cycle.devices.running():
+            async with self._cycle.devices.running(), asyncio.TaskGroup() as group:
+                reloading = group.create_task(self._reload_when_asked())
+                self._notifier.say("READY=1")
                 await self._tick_until_stopped()
+                self._notifier.say("STOPPING=1")
+                reloading.cancel()
         finally:
             self._keep_detail(self._disturbances.flush(self._loop.time()))
             unreleased = self._cycle.devices.unreleased
@@ -84,7 +103,7 @@ class _ControlProcess:
             await self._supervisor.stop(supervising)
 
     async def _tick_until_stopped(self) -> None:
-        sample_due = self._started + 0.5
+        sample_due, ticked_at = self._started + 0.5, self._loop.time()
         while not self._stop.is_set():
             self._cycle.tick(0.5 / TICKS_PER_S)
             now = self._loop.time()
@@ -94,8 +113,13 @@ class _ControlProcess:
             self._keep_detail(self._disturbances.add(now, sample))
             if now >= sample_due - 0.01:
                 self._supervisor.record("sample", sample)
-                self._supervisor.tell(self._state())
+                self._is_state_told = False
                 sample_due += 1 + max(0, int(now - sample_due))
+            if not self._is_state_told:
+                self._tell_state()
+            self._notifier.feed(self._cycle.stepped_at)
+            self._requests.missed_ticks += max(0, round((now - ticked_at) * TICKS_PER_S) - 1)
+            ticked_at = now
             # Ticks stay on one grid from the start, so that samples do not drift.
             await asyncio.sleep(-(self._loop.time() - self._started) % (1 / TICKS_PER_S))
 
@@ -145,53 +169,25 @@ class _ControlProcess:
         orders = [*book.waiting.values(), *(each.order for each in book.running.values())]
         return {"orders": [order.as_dict() for order in orders], "state": self._state()}
 
+    def _tell_state(self) -> None:
+        self._supervisor.tell(self._state())
+        self._is_state_told = True
+
     def _take(self, message: Message) -> None:
         if message["type"] == "orders":
             self._cycle.take(map(Order.from_dict, message["orders"]))
-            self._supervisor.tell(self._state())
+            self._is_state_told = False
+        elif message["type"] == "site":
+            self._successors.put_nowait(unpack(message["site"]))
         elif message["linked"]:
             self._cycle.book.linked_at = self._loop.time()
 
-    def _lock(self, request: Message) -> Message:
-        cycle, names = self._cycle, frozenset(request["ders"])
-        is_lockout = request["ask"] == "lockout"
-        cycle.book.lock(cycle.book.locked | names if is_lockout else cycle.book.locked - names)
-        cycle.take([])
-        self._supervisor.tell(self._state())
-        held = [name for name in names if not cycle.devices.is_released(name)]
-        return {"held": {name: cycle.devices.unreleased.get(name) for name in held}}
-
-    def _answer(self, request: Message) -> Message:
-        answers = {"status": self._status, "test": self._test, "test_end": self._end_test}
-        answers |= {"lockout": self._lock, "unlock": self._lock}
-        if answer := answers.get(str(request.get("ask"))):
-            return answer(request)
-        return {"error": "the daemon does not know this request"}
-
-    def _test(self, request: Message) -> Message:
-        cycle, now = self._cycle, self._loop.time()
-        try:
-            cycle.test_mode.renew(now, request, cycle.decision.frequency)
-        except RefusedError as error:
-            return {"error": str(error)}
-        cycle.step()
-        return {"at_s": now, "sample": cycle.sample()}
-
-    def _end_test(self, request: Message) -> Message:
-        self._cycle.test_mode.finish(request.get("run"))
-        self._cycle.step()
-        return {}
-
-    def _status(self, request: Message) -> Message:
-        return {
-            "site": self._site_id,
-            **self._cycle.sample(),
-            "alarms": [alarm.model_dump() for alarm in self._alarms()],
-            "orders": [
-                {"id": o.id, "source": o.source, "type": o.type, "end": rfc3339(o.end_s)}
-                for o in (each.order for each in self._cycle.book.running.values())
-            ],
-            "orders_waiting": len(self._cycle.book.waiting),
-            "pid": os.getpid(),
-            "uptime_s": round(self._loop.time() - self._started, 1),
-        }
+    async def _reload_when_asked(self) -> None:
+        while True:
+            site = await self._successors.get()
+            await self._cycle.change_to(site)
+            self._disturbances.watch(
+                site.settings.frequency.nominal_hz, site.settings.store.disturbance_hz
+            )
+            self._event("info", "reloaded", f"{site.path} was reloaded")
+            self._supervisor.restart_with(site)

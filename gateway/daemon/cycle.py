@@ -18,7 +18,7 @@ from gateway.control.flexibility import der_states
 from gateway.control.orders import Orders
 from gateway.daemon.clock import is_synchronised
 from gateway.daemon.test_mode import TestMode
-from gateway.drivers.devices import Devices
+from gateway.daemon.wiring import Wiring
 from gateway.flexframe.records import Alarm, Sample, rfc3339
 from gateway.flexframe.state import DerState
 
@@ -34,7 +34,8 @@ class Cycle:
     ) -> None:
         settings, spec = site.settings, site.spec()
         self.test_mode = TestMode(settings.frequency.test_abort_hz, tell)
-        self.devices = Devices(site, self._on_reading)
+        self.site = site
+        self.devices = Wiring(site, self._on_reading)
         self.book = OrderBook(
             spec, site.standing_orders().sold_kw, resumed.last_sample_s, tell_of_order
         )
@@ -43,7 +44,7 @@ class Cycle:
         self._sources = frozenset(settings.frequency.sources)
         self._controller = Controller(spec)
         self._heard: set[str] = set()
-        self._now = self._loop.time()
+        self.stepped_at = self._loop.time()
         self._resumed = resumed.orders
 
     def start(self) -> None:
@@ -52,6 +53,23 @@ class Cycle:
             with contextlib.suppress(TypeError, KeyError):
                 orders.append(Order.from_dict(values))
         self.take(orders)
+
+    async def change_to(self, site: Site) -> None:
+        """The old site stays in control until the links that change have been changed."""
+        settings, spec = site.settings, site.spec()
+        await self.devices.change_to(site)
+        added = settings.ders.keys() - self.site.settings.ders.keys()
+        locked = (
+            await asyncio.to_thread(lockout.locked, settings.site.state_dir, added)
+            if added
+            else frozenset()
+        )
+        self.site, self._sources = site, frozenset(settings.frequency.sources)
+        self.test_mode.abort_hz = settings.frequency.test_abort_hz
+        self._controller = Controller(spec, self._controller)
+        self.book.change_to(spec, site.standing_orders().sold_kw)
+        self.book.lock(self.book.locked | locked)
+        self.take([])
 
     def take(self, orders: Iterable[Order]) -> None:
         now, wall_s = self._loop.time(), time.time()
@@ -64,17 +82,17 @@ class Cycle:
         """Steps if the orders have changed, or if no reading has made it step for that long."""
         now = self._loop.time()
         is_synced = bool(self.book.clock.behind_s) and is_synchronised()
-        if self.book.tick(now, time.time(), is_synced) or now - self._now >= least_s:
+        if self.book.tick(now, time.time(), is_synced) or now - self.stepped_at >= least_s:
             self.step()
 
     def step(self) -> None:
-        self._now, readings = self._loop.time(), self.devices.readings
-        self.decision = decision = self._controller.step(self._now, readings, self._orders())
+        self.stepped_at, readings = self._loop.time(), self.devices.readings
+        self.decision = decision = self._controller.step(self.stepped_at, readings, self._orders())
         if self.test_mode.orders:
-            self.test_mode.watch(self._now, decision.frequency)
+            self.test_mode.watch(self.stepped_at, decision.frequency)
             if not self.test_mode.orders:
                 self.decision = decision = self._controller.step(
-                    self._now, readings, self._orders()
+                    self.stepped_at, readings, self._orders()
                 )
         self.devices.set(decision.setpoints_kw, decision.reactive_kvar)
 
@@ -91,7 +109,7 @@ class Cycle:
         return account.sample(self._controller, self.decision, rfc3339(time.time()), is_synced)
 
     def states(self) -> dict[str, DerState]:
-        return der_states(self._controller, self.book.resolution, self._now)
+        return der_states(self._controller, self.book.resolution, self.stepped_at)
 
     def alarms(self) -> list[Alarm]:
         """Control's alarms, each with what the wire knows of its cause."""
@@ -99,12 +117,12 @@ class Cycle:
             alarm.model_copy(update={"message": f"{alarm.message} ({problem})"})
             if alarm.subject and (problem := self.devices.problem(alarm.subject))
             else alarm
-            for alarm in account.alarms(self._controller, self.decision, self._now)
+            for alarm in account.alarms(self._controller, self.decision, self.stepped_at)
         ]
         for name, cause in self.devices.unreleased.items():
             message = f"{name} could not be released, and may hold its setpoint ({cause})"
             found.append(Alarm(code="release_failed", subject=name, message=message))
-        return [*found, *order_alarms(self.book, self._controller, self.decision, self._now)]
+        return [*found, *order_alarms(self.book, self._controller, self.decision, self.stepped_at)]
 
     def _on_reading(self, name: str) -> None:
         if name in self._sources or name not in self._heard:

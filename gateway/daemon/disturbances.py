@@ -11,9 +11,12 @@ CHUNK = 50
 
 class Disturbances:
     def __init__(self, nominal_hz: float, beyond_hz: float) -> None:
-        self._nominal_hz, self._beyond_hz = nominal_hz, beyond_hz
+        self.watch(nominal_hz, beyond_hz)
         self._recent: deque[tuple[float, Sample]] = deque()
         self._until: float | None = None
+
+    def watch(self, nominal_hz: float, beyond_hz: float) -> None:
+        self._nominal_hz, self._beyond_hz = nominal_hz, beyond_hz
 
     def add(self, now: float, sample: Sample) -> list[Sample]:
         """Returns samples to store, some seconds' worth at a time."""

@@ -8,17 +8,23 @@
 | control | `ended` | An order has ended |
 | control | `detail` | Some seconds of samples at 10 Hz, around a disturbance |
 | control | `reply` | The answer to the `request` of that id |
+| control | `reload` | Read the site file anew |
 | control | `stop` | Store what is pending, and end |
 | service | `report` | Each second: the last number stored, alarms, and the uplink's state |
 | service | `orders` | New orders, and known ones with an earlier end |
+| service | `site` | The site to run from now on |
 | service | `request` | A question from the local socket |
 """
 
 import asyncio
+import base64
 import json
+import pickle
 import socket
 from collections.abc import AsyncIterator
 from typing import Any, Self
+
+from gateway.config.site import Site
 
 MAX_LINE_BYTES = 16 * 1024 * 1024
 CONGESTED_BYTES = 64 * 1024
@@ -28,6 +34,16 @@ Message = dict[str, Any]
 
 def line(message: Message) -> bytes:
     return json.dumps(message, separators=(",", ":")).encode() + b"\n"
+
+
+def pack(site: Site) -> str:
+    """Only ever between the daemon's own two processes, so that both hold the very same site."""
+    return base64.b64encode(pickle.dumps(site)).decode()
+
+
+def unpack(text: str) -> Site:
+    site: Site = pickle.loads(base64.b64decode(text))
+    return site
 
 
 class Pipe:

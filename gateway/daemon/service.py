@@ -4,9 +4,8 @@ Its standard input is the pipe to the control process.
 """
 
 import asyncio
-import base64
 import itertools
-import pickle
+import os
 import signal
 import socket
 import sys
@@ -15,13 +14,16 @@ from functools import partial
 
 import structlog
 
-from gateway.config.site import Site
+from gateway.config.errors import ConfigError
 from gateway.control.book.order import Order
+from gateway.daemon.host import SERVICE_NICE, set_priority
 from gateway.daemon.logs import logging_to_stderr, mute_native_code
-from gateway.daemon.pipe import Message, Pipe, line
+from gateway.daemon.pipe import Message, Pipe, line, pack, unpack
+from gateway.daemon.reloading import successor
 from gateway.desk.desk import Desk
 from gateway.desk.frames_live import LiveFrames
 from gateway.desk.intake import id_in
+from gateway.flexframe.records import Alarm
 from gateway.store.detail import DetailWriter
 from gateway.store.recorder import Recorder
 from gateway.uplink.iec104.station import Station
@@ -33,7 +35,8 @@ ANSWER_S = 1.5
 
 class _Service:
     def __init__(self, pipe: Pipe, hello: Message) -> None:
-        self._site: Site = pickle.loads(base64.b64decode(hello["site"]))
+        self._site = unpack(hello["site"])
+        self._reload_alarms: list[Alarm] = []
         settings = self._site.settings
         site, mqtt = settings.site, settings.mqtt
         self._pipe, self._hello, self._run = pipe, hello, hello["run"]
@@ -84,6 +87,8 @@ class _Service:
                     waiting.set_result(message["reply"])
             elif kind == "state":
                 self._take_state(message)
+            elif kind == "reload":
+                await self._reload()
             elif kind == "ended":
                 self._desk.note_ended(message["key"], message["number"])
             elif kind == "detail":
@@ -111,7 +116,7 @@ class _Service:
     async def _report(self) -> None:
         while True:
             alarms = self._recorder.alarms + self._local.alarms + self._desk.alarms
-            alarms += self._detail.alarms
+            alarms += self._detail.alarms + self._reload_alarms
             alarms += self._uplink.alarms if self._uplink else []
             alarms += self._station.alarms if self._station else []
             listed = [alarm.model_dump() for alarm in alarms]
@@ -125,6 +130,8 @@ class _Service:
         asked, ders = request.get("ask"), request.get("ders")
         if asked == "frames":
             return {"frames": await self._frames.all()}
+        if asked == "reload":
+            return await self._reload()
         if asked == "set":
             return await self._set(request)
         if asked in ("lockout", "unlock"):
@@ -135,8 +142,19 @@ class _Service:
         if asked == "status" and "error" not in reply:
             mqtt = self._uplink.status() if self._uplink else None
             reply |= {"seq": self._seq, "store": self._recorder.status(), "mqtt": mqtt}
+            reply["service_pid"] = os.getpid()
             reply["iec104"] = self._station.status() if self._station else None
         return reply
+
+    async def _reload(self) -> Message:
+        try:
+            site = await asyncio.to_thread(successor, self._site)
+        except ConfigError as error:
+            message = f"the site file was not reloaded, and the old one runs on: {error}"
+            self._reload_alarms = [Alarm(code="reload_refused", message=message)]
+            return {"error": str(error)}
+        self._pipe.send(line({"type": "site", "site": pack(site)}))
+        return {"path": str(site.path), "service_pid": os.getpid()}
 
     async def _set(self, request: Message) -> Message:
         seconds = request.get("seconds")
@@ -172,6 +190,7 @@ async def _serve() -> None:
 
 
 def main() -> int:
+    set_priority(SERVICE_NICE)
     with logging_to_stderr("service"):
         try:
             asyncio.run(_serve())

@@ -1,9 +1,7 @@
 """Keeps the service process alive and fed, without ever waiting for it."""
 
 import asyncio
-import base64
 import contextlib
-import pickle
 import socket
 import subprocess
 import sys
@@ -14,7 +12,7 @@ from typing import Literal
 
 from gateway.config.site import Site
 from gateway.daemon.backlog import Backlog
-from gateway.daemon.pipe import Message, Pipe, line
+from gateway.daemon.pipe import Message, Pipe, line, pack
 from gateway.flexframe.records import Alarm
 
 SILENT_S = 20.0
@@ -35,14 +33,12 @@ class Supervisor:
     ) -> None:
         self.alarms: list[Alarm] = []
         self._answer, self._take, self._greeting = answer, take, greeting
-        # The files may have been edited since: the service must see the site that control runs.
-        packed = base64.b64encode(pickle.dumps(site)).decode()
-        self._hello = {"type": "hello", "run": uuid.uuid4().hex, "site": packed}
+        self._hello = {"type": "hello", "run": uuid.uuid4().hex, "site": pack(site)}
         self._ended: deque[Message] = deque(maxlen=MAX_ENDED)
         self._detail: deque[bytes] = deque(maxlen=MAX_DETAIL)
         self._backlog = Backlog()
         self._pipe: Pipe | None = None
-        self._stopping = False
+        self._stopping = self._is_restart_asked = False
 
     def record(self, kind: Literal["sample", "event"], record: Mapping[str, object]) -> None:
         self._backlog.add(kind, record)
@@ -60,6 +56,12 @@ class Supervisor:
             self._detail.append(line(message))
         self._feed()
 
+    def restart_with(self, site: Site) -> None:
+        self._hello["site"] = pack(site)
+        if self._pipe:
+            self._is_restart_asked = True
+            self._pipe.send(line({"type": "stop"}))
+
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         delay_s = RESTART_FLOOR_S
@@ -69,6 +71,9 @@ class Supervisor:
                 cause = await self._serve_once()
             except OSError as error:
                 cause = f"could not start: {error}"
+            if self._is_restart_asked:
+                self._is_restart_asked = False
+                continue
             message = f"the service process {cause}; control goes on, and samples wait for it"
             self.alarms = [Alarm(code="service_down", message=message)]
             if loop.time() - started > RESTART_CAP_S:

@@ -43,7 +43,7 @@ class TestMode:
 
     def __init__(self, abort_hz: float, tell: Callable[[str, str], None]) -> None:
         self.orders: Orders | None = None
-        self._abort_hz, self._tell = abort_hz, tell
+        self.abort_hz, self._tell = abort_hz, tell
         self._run: str | int | None = None
         self._until = 0.0
         self._ended: tuple[str | int | None, str] = None, ""
@@ -84,6 +84,6 @@ class TestMode:
     def _cause_to_end(self, frequency: Trusted | None) -> str | None:
         if frequency is None:
             return "the grid's frequency cannot be trusted"
-        if abs(frequency.deviation_hz) > self._abort_hz:
+        if abs(frequency.deviation_hz) > self.abort_hz:
             return f"the grid is disturbed, at {frequency.hz:.3f} Hz"
         return None

@@ -17,6 +17,7 @@ class LiveFrames:
     def __init__(self, site: Site, desk: Desk) -> None:
         self._builder, self._desk = FrameBuilder(site), desk
         self._is_testing = False
+        self._metered = bool(site.settings.mqtt and site.settings.mqtt.metered)
         self._has_sample = asyncio.Event()
 
     def note(self, sample: Sample) -> None:
@@ -28,7 +29,9 @@ class LiveFrames:
         return {name: self._frame(name) for name in self._builder.ders}
 
     async def publish(self, send: Callable[[str, str], None]) -> None:
-        paces = {name: Pace(der.rated_kw) for name, der in self._builder.ders.items()}
+        paces = {
+            name: Pace(der.rated_kw, self._metered) for name, der in self._builder.ders.items()
+        }
         # Until the first sample it is not known whether a test is running.
         await self._has_sample.wait()
         while True:

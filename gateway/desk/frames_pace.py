@@ -7,6 +7,7 @@ from typing import Any
 
 OFFER_S, MEASURED_S, ANY_S = 1.0, 10.0, 60.0
 """The least time since the last frame, by what has changed."""
+METERED_SLOWER = 30
 POWER_SHARE = 0.01
 SOC_PCT = 1.0
 TIMER_S = 2.0
@@ -17,7 +18,8 @@ _TIMERS = ("switched_at", "held_until")
 
 
 class Pace:
-    def __init__(self, rated_kw: float) -> None:
+    def __init__(self, rated_kw: float, metered: bool = False) -> None:
+        self._slower = METERED_SLOWER if metered else 1
         self._band_kw = POWER_SHARE * rated_kw
         self._last: dict[str, Any] | None = None
         self._last_at = 0.0
@@ -26,7 +28,10 @@ class Pace:
         """A frame that is due is taken to be published."""
         if self._last is not None:
             waits_s = self._waits_s("", self._last, frame)
-            if not any(now - self._last_at >= wait_s for wait_s in waits_s):
+            if not any(
+                now - self._last_at >= wait_s * (self._slower if wait_s > OFFER_S else 1)
+                for wait_s in waits_s
+            ):
                 return False
         self._last, self._last_at = frame, now
         return True

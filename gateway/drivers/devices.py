@@ -54,6 +54,10 @@ class Devices:
             for changed in self._changed.values():
                 changed.set()
 
+    def hand_on(self, name: str) -> None:
+        """Its successor takes the DER as it is, so it is not released when these stop."""
+        self._held.discard(name)
+
     def is_released(self, name: str) -> bool:
         return name not in self._held
 

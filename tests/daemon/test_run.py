@@ -25,7 +25,7 @@ def site(tmp_path, meter, battery):
     return write_site(tmp_path, meter.address, battery.address)
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_it_follows_the_droop_and_a_signal_releases(site, meter, battery, start_daemon, number):
     daemon = start_daemon(site)
     for hz in (49.95, 50.07, 50.3, 49.4):

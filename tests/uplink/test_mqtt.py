@@ -1,6 +1,8 @@
 """The uplink against real brokers."""
 
 import asyncio
+import gzip
+import json
 import os
 import signal
 from contextlib import asynccontextmanager
@@ -243,3 +245,22 @@ async def test_broker_with_a_wrong_certificate_is_refused(tmp_path, recorder, fa
         async with publishing(recorder, broker.url, ca_file=trusted) as uplink:
             await alarmed(uplink, "certificate verify failed")
             assert not uplink.status()["connected"]
+
+
+async def test_a_metered_link_gets_every_sample_compressed(recorder, broker):
+    def packed():
+        return [m.payload for m in subscriber.messages[:] if m.topic.endswith("/samples/gzip")]
+
+    def unpacked():
+        return [
+            each for batch in packed() for each in json.loads(gzip.decompress(batch))["samples"]
+        ]
+
+    for second in range(1500):
+        recorder.add("a", second + 1, "sample", sample(second))
+    with Subscriber(broker.port) as subscriber:
+        async with publishing(recorder, broker.url, metered=True):
+            await until(lambda: len(unpacked()) > 1470)
+    assert [each["seq"] for each in unpacked()] == list(range(1, len(unpacked()) + 1))
+    assert 5 * sum(map(len, packed())) < len(json.dumps(unpacked()))
+    assert subscriber.payloads("samples") == []

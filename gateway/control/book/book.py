@@ -75,6 +75,9 @@ class OrderBook:
         if order := known.order if known else self.waiting.pop(key, None):
             self._tell("order_ended", order, f"has ended: {why}")
 
+    def change_to(self, spec: SiteSpec, standing_kw: Mapping[str, float]) -> None:
+        self._spec, self._standing_kw, self._review_at = spec, standing_kw, -math.inf
+
     def lock(self, names: frozenset[str]) -> None:
         self.locked, self._review_at = names, -math.inf
 

@@ -81,7 +81,9 @@ class Link(aiomqtt.Client):
             raise
         self.timeout = usual_s
 
-    async def send(self, topic: str, payload: str, *, qos: int, retain: bool = False) -> str | None:
+    async def send(
+        self, topic: str, payload: str | bytes, *, qos: int, retain: bool = False
+    ) -> str | None:
         """None once the broker has taken it (at QoS 0, once it is written), or else why not."""
         if self._ended.done():
             raise LinkError(self._ended.result())

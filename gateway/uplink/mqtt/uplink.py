@@ -1,6 +1,7 @@
 """Stays connected, and publishes each topic from a task of its own, so none waits for another."""
 
 import asyncio
+import gzip
 import json
 import random
 from collections.abc import Collection
@@ -29,6 +30,7 @@ _STEADY_S = 10.0
 _FAREWELL_S = 1.0
 _ENVELOPE_BYTES = 100
 _ACKS_AT_ONCE = 10
+METERED_S = 60.0
 _ADVICE: dict[type[Exception], str] = {
     RefusedError: "; check the user, the password and the protocol",
     NoAnswerError: "; check the port, the protocol, TLS and any client certificate",
@@ -181,24 +183,32 @@ class MqttUplink:
             self._live_is_new.clear()
             payload = json.dumps(self._live, separators=(",", ":"))
             await link.send(self._prefix + "live", payload, qos=0)
+            await asyncio.sleep(METERED_S * self._settings.metered)
 
     async def _drain(self, link: Link, kind: Kind) -> None:
-        leaf = f"{kind}s"
+        is_packed = self._settings.metered and kind == "sample"
+        leaf = f"{kind}s/gzip" if is_packed else f"{kind}s"
         limit_bytes = self._settings.batch_kb * 1000
         limit_bytes = min(limit_bytes, link.max_packet_bytes or limit_bytes)
         size = BatchSize(limit_bytes - len(self._prefix.encode()) - _ENVELOPE_BYTES)
         while True:
             await self._denials.wait_turn(leaf)
             batch = await self._recorder.unsent(kind, size.bytes)
-            payload = f'{{"stream":"{batch.stream}","{leaf}":[{",".join(batch.records)}]}}'
+            payload = f'{{"stream":"{batch.stream}","{kind}s":[{",".join(batch.records)}]}}'
             sent_at = monotonic()
-            if await self._deliver(link, leaf, payload):
+            if await self._deliver(
+                link, leaf, gzip.compress(payload.encode()) if is_packed else payload
+            ):
                 self._recorder.acknowledge(batch)
                 size.delivered(len(payload), monotonic() - sent_at)
+                if is_packed and self._recorder.status()["unsent_samples"] < METERED_S / 2:
+                    await asyncio.sleep(METERED_S)
             else:
                 size.denied()
 
-    async def _deliver(self, link: Link, leaf: str, payload: str, *, retain: bool = False) -> bool:
+    async def _deliver(
+        self, link: Link, leaf: str, payload: str | bytes, *, retain: bool = False
+    ) -> bool:
         why = await link.send(self._prefix + leaf, payload, qos=1, retain=retain)
         self._denials.note(leaf, why)
         return why is None
