@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint env bench schemas picture devices constraints deb clean
+.PHONY: demo test soak lint env bench schemas picture devices constraints deb clean
 
 demo: $(READY)
 	$(BIN)/dergate demo $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest -q -n 3 $(ARGS)
+
+SOAK_S ?= 1800
+SEED ?= 1
+soak: $(READY)
+	SOAK_S=$(SOAK_S) SEED=$(SEED) $(BIN)/pytest -s --timeout 0 tests/faults -k "soak or fuzz"
 
 lint: $(READY)
 	$(BIN)/ruff check .

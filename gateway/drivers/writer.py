@@ -187,7 +187,9 @@ class Writer:
         profile = self._reader.profile
         point = profile.points[step.point]
         words = self._found.words.get(place(point)) if step.restore else self._words(step)
-        if step.restore and (words is None or decode(point, words) is None):
+        if step.restore and (
+            not words or len(words) != point.words or decode(point, words) is None
+        ):
             # With no record, only a value that is still the gateway's own is changed.
             steps = (*profile.control.prepare, *profile.control.take_over)
             ours = [self._words(each) for each in steps if each.point == step.point]

@@ -251,3 +251,11 @@ async def test_a_reversed_transformer_is_turned_round_in_the_site_file(tmp_path)
     device = Driven(site, Image(holding={152: [0, 0], 514: 50, 582: 300, 1034: [0, 0]}))
     assert (await device.read()).power_kw == approx(-0.3)
     assert await device.ask(1) == [(16, 1034, f32(-1000, True))]
+
+
+async def test_a_saved_mode_of_another_size_than_its_register_is_not_restored(tmp_path):
+    image, site = victron(mode=1), load(tmp_path, "victron-ess", BATTERY, 227)
+    await Driven(site, image).ask(1)
+    saved = tmp_path / "state" / "found" / "x.json"
+    saved.write_text(saved.read_text().replace("[1]", "[0, 1]"))
+    assert [address for _, address, _ in await Driven(site, image).release()] == [37, 40, 41]
