@@ -7,6 +7,7 @@ from collections.abc import Callable
 from gateway.daemon.cycle import Cycle
 from gateway.daemon.pipe import Message
 from gateway.daemon.test_mode import RefusedError
+from gateway.daemon.tools import Tools
 from gateway.flexframe.records import Alarm, rfc3339
 
 
@@ -16,12 +17,13 @@ class Requests:
     ) -> None:
         self.missed_ticks = 0
         self._cycle, self._alarms, self._tell_state = cycle, alarms, tell_state
+        self._tools = Tools(cycle)
         self._loop = asyncio.get_running_loop()
         self._started = self._loop.time()
 
     def answer(self, request: Message) -> Message:
         answers = {"status": self._status, "test": self._test, "test_end": self._end_test}
-        answers |= {"lockout": self._lock, "unlock": self._lock}
+        answers |= {"lockout": self._lock, "unlock": self._lock, **self._tools.answers}
         if answer := answers.get(str(request.get("ask"))):
             return answer(request)
         return {"error": "the daemon does not know this request"}

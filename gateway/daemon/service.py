@@ -16,6 +16,7 @@ import structlog
 
 from gateway.config.errors import ConfigError
 from gateway.control.book.order import Order
+from gateway.daemon import signpost
 from gateway.daemon.host import SERVICE_NICE, set_priority
 from gateway.daemon.logs import logging_to_stderr, mute_native_code
 from gateway.daemon.pipe import Message, Pipe, line, pack, unpack
@@ -62,7 +63,12 @@ class _Service:
         ended = [(each["key"], each["number"]) for each in self._hello["ended"]]
         await self._desk.open(map(Order.from_dict, self._hello["orders"]), ended)
         async with asyncio.TaskGroup() as group:
-            jobs = [self._recorder.run(), self._local.run(), self._report()]
+            jobs = [
+                self._recorder.run(),
+                self._local.run(),
+                self._report(),
+                signpost.stand(self._site),
+            ]
             if self._uplink:
                 jobs += [self._uplink.run(), self._frames.publish(self._uplink.frames.publish)]
             jobs += [self._station.run()] if self._station else []

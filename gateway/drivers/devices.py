@@ -44,6 +44,10 @@ class Devices:
         self._wanted: frozenset[str] = frozenset()
         self._held = set[str]()
         self._changed = {name: asyncio.Event() for name in self._writers}
+        self._muted: str | None = None
+        self.tap: Callable[[], None] | None = None
+        """Called after each reading and each new set of setpoints."""
+        self.links, self.pollers = self._links, self._pollers
 
     def set(self, setpoints_kw: Mapping[str, float], reactive_kvar: Mapping[str, float]) -> None:
         """A DER that has no setpoint is let go, and is not written to again until it has one."""
@@ -51,6 +55,17 @@ class Devices:
             self._writers[name].set(power_kw, reactive_kvar.get(name))
         if setpoints_kw.keys() != self._wanted:
             self._wanted = frozenset(setpoints_kw)
+            for changed in self._changed.values():
+                changed.set()
+        if self.tap:
+            self.tap()
+
+    def mute(self, name: str | None) -> None:
+        """Stops all writes to one DER without releasing it, as if the gateway had died."""
+        if name != self._muted:
+            if self._muted:
+                self.pollers[self._muted].outages += 1  # It may have let go, so take it over anew.
+            self._muted = name
             for changed in self._changed.values():
                 changed.set()
 
@@ -100,12 +115,15 @@ class Devices:
                 writing = group.create_task(self._writers[name].run())
                 await self._until(name, wanted=False)
                 writing.cancel()
+            while name == self._muted:
+                self._changed[name].clear()
+                await self._changed[name].wait()
             while name in self._held and name not in self._wanted:
                 await self._release(name)
                 await asyncio.sleep(RELEASE_RETRY_S if name in self._held else 0)
 
     async def _until(self, name: str, wanted: bool) -> None:
-        while (name in self._wanted) != wanted:
+        while (name in self._wanted and name != self._muted) != wanted:
             self._changed[name].clear()
             await self._changed[name].wait()
 
@@ -115,6 +133,8 @@ class Devices:
             reading = reading._replace(takes_setpoints=False)
         self.readings[name] = reading
         self._on_reading(name)
+        if self.tap:
+            self.tap()
 
     async def _release(self, name: str, regardless: bool = False) -> None:
         try:

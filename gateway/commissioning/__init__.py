@@ -1,0 +1,1 @@
+"""The installer's tools: from unknown wiring to a proven site file."""

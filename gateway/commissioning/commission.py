@@ -1,0 +1,165 @@
+"""One DER's commissioning: signs and scales first, then its speed, then a stop to all writes."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from gateway.analysis.step_fit import fit
+from gateway.commissioning.plan import Plan, UntestableError, plan, witness
+from gateway.commissioning.rig import Ask
+from gateway.commissioning.stepper import DeviceError, Level, Stepper
+from gateway.commissioning.verdict import STILL, Finding, judge
+from gateway.config.site import Site
+from gateway.uplink.local import DaemonError
+
+WATCH_S, LONGEST_WATCH_S = 30.0, 200.0
+
+
+@dataclass(slots=True)
+class Result:
+    status: Literal["passed", "failed", "untested"] = "untested"
+    faults: list[Finding] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
+    step_kw: float | None = None
+    gain: float | None = None
+    meter_gain: float | None = None
+    model: dict[str, float | None] | None = None
+    released_after_s: float | None = None
+
+
+class Commissioning:
+    def __init__(self, ask: Ask, site: Site, name: str, say: Callable[[str], None]) -> None:
+        self._site, self._name, self._say = site, name, say
+        self._der, self._meter = site.settings.ders[name], witness(site)
+        self._stepper = Stepper(ask, site, name, self._meter)
+        self._result = Result()
+
+    async def run(self, step_pct: float, watch_s: float | None) -> Result:
+        result = self._result
+        try:
+            await self._try(step_pct, watch_s)
+            result.status = "passed"
+        except (UntestableError, DaemonError) as error:
+            result.notes.append(Finding("untested", str(error)))
+        except DeviceError as error:
+            result.faults.append(Finding("device", str(error)))
+        finally:
+            # A daemon that cannot be told ends the trial by itself.
+            with contextlib.suppress(DaemonError):
+                self._stepper.end()
+        result.status = "failed" if result.faults else result.status
+        return result
+
+    async def _try(self, step_pct: float, watch_s: float | None) -> None:
+        stepper, der, result = self._stepper, self._der, self._result
+        found = await stepper.look()
+        is_at_connection = self._site.settings.connection.meter and found.meter_kw is not None
+        site_kw = stepper.state["meter_kw" if is_at_connection else "site_kw"] or 0.0
+        steps = plan(
+            self._site, self._name, step_pct, found.power_kw, stepper.state["soc_pct"], site_kw
+        )
+        result.step_kw = size_kw = steps.first_kw - steps.base_kw
+        self._say(f"{self._name}: from {steps.base_kw:.4g} kW to {steps.first_kw:.4g} kW and back")
+        rest = await stepper.go(steps.base_kw, size_kw, found, is_step=False)
+        is_switched_here = abs(found.power_kw - rest.power_kw) > abs(size_kw) / 2
+        if der.has_run_times and (is_switched_here or steps.base_kw != der.release_kw):
+            await stepper.wait(max(der.min_run_s or 0, der.min_stop_s or 0))
+        began = stepper.now
+        moved = await stepper.go(steps.first_kw, size_kw, rest)
+        back = await stepper.go(steps.base_kw, size_kw, moved)
+        self._judge(size_kw, rest, moved, back)
+        if not result.faults:
+            back = await self._go_further(steps, back)
+        if not result.faults:
+            self._fit(began, steps.base_kw, size_kw)
+            await self._stop_writing(steps, back, watch_s)
+        if der.has_run_times:
+            # Its release may switch it, and a daemon started next knows nothing of the last switch.
+            since_s = stepper.now - stepper.series["setpoint"][-1][0]
+            await stepper.wait(max(der.min_run_s or 0, der.min_stop_s or 0) - since_s)
+
+    def _judge(self, size_kw: float, rest: Level, moved: Level, back: Level) -> None:
+        result, meter, seen = self._result, self._meter, None
+        own = (moved.power_kw - rest.power_kw) / size_kw
+        doubt = "no meter reads power"
+        if rest.meter_kw is not None and moved.meter_kw is not None and back.meter_kw is not None:
+            seen = (moved.meter_kw - rest.meter_kw) / size_kw
+            result.meter_gain = round(seen, 4)
+            unsure = (abs(back.meter_kw - rest.meter_kw) + rest.meter_noise_kw) / abs(size_kw)
+            if unsure > 0.15 * max(1.0, abs(seen)) and abs(seen) < 3:
+                seen, doubt = None, f"other loads on {meter} hid the step (try a larger --step-pct)"
+            elif abs(seen) < max(STILL, 3 * unsure):
+                seen, doubt = None, f"{meter} did not see the step"
+                if self._site.settings.connection.meter and abs(own) >= STILL:
+                    message = f"{doubt}, though it is at the connection: check both devices' scales"
+                    result.faults.append(Finding("not_metered", message))
+        elif meter:
+            doubt = f"{meter} gave no power"
+        if seen is None:
+            message = f"{doubt}, so a sign or scale that is wrong in both directions would pass"
+            result.notes.append(Finding("unwitnessed", message))
+        result.gain = round(own, 4)
+        result.faults += judge(own, seen, meter)
+        if result.faults and (problem := self._stepper.state["problem"]):
+            result.faults.append(Finding("device", problem))
+
+    async def _go_further(self, steps: Plan, level: Level) -> Level:
+        at_kw = steps.base_kw
+        for power_kw in (*steps.further_kw, steps.base_kw) if steps.further_kw else ():
+            before, level = level, await self._stepper.go(power_kw, power_kw - at_kw, level)
+            faults = judge((level.power_kw - before.power_kw) / (power_kw - at_kw), None, None)
+            self._result.faults += [
+                Finding(code, f"on the way to {power_kw:g} kW, {text}") for code, text in faults
+            ]
+            if faults:
+                break
+            at_kw = power_kw
+        return level
+
+    def _fit(self, began: float, base_kw: float, size_kw: float) -> None:
+        series = self._stepper.series
+        setpoints = [(began, base_kw), *(row for row in series["setpoint"] if row[0] >= began)]
+        found = fit(setpoints, [row for row in series["power"] if row[0] > began])
+        if found.error_kw > 0.15 * abs(size_kw):
+            message = "no dead time and lag describe it well; try a larger --step-pct"
+            self._result.notes.append(Finding("no_fit", message))
+            return
+        ramp = found.ramp_kw_per_s
+        self._result.model = {
+            "dead_time_s": round(found.dead_time_s, 3),
+            "lag_s": round(found.lag_s, 3),
+            "ramp_kw_per_s": ramp and float(f"{ramp:.3g}"),
+        }
+
+    async def _stop_writing(self, steps: Plan, rest: Level, watch_s: float | None) -> None:
+        stepper, result = self._stepper, self._result
+        promised_s = stepper.state["releases_after_s"]
+        model = result.model or {}
+        slack_s = 1 + (model.get("dead_time_s") or 0) + 3 * (model.get("lag_s") or 0)
+        due_s = 1.5 * promised_s + slack_s + 2 * stepper.look_s if promised_s else None
+        if watch_s is None:
+            watch_s = due_s if due_s and due_s <= LONGEST_WATCH_S else WATCH_S
+        if not watch_s or self._der.has_run_times:
+            why = "it could break its run times" if watch_s else "--watch-s is 0"
+            result.notes.append(Finding("not_watched", f"writes were not stopped: {why}"))
+            return
+        size_kw = steps.first_kw - steps.base_kw
+        held = await stepper.go(steps.first_kw, size_kw, rest)
+        self._say(f"{self._name}: no writes for up to {watch_s:.0f} s, at {steps.first_kw:.4g} kW")
+        stepper.mute(True)
+        stopped = stepper.now
+
+        def has_let_go() -> bool:
+            last = stepper.series["power"][-2:]
+            return all(abs(kw - held.power_kw) > abs(size_kw) / 2 for _, kw in last)
+
+        if await stepper.until(has_let_go, watch_s):
+            result.released_after_s = round(stepper.series["power"][-2][0] - stopped, 1)
+        elif due_s and watch_s >= due_s:
+            message = f"it should let go {promised_s:g} s after the last write, but held its power"
+            result.faults.append(Finding("timer_failed", f"{message} for {watch_s:.0f} s"))
+        else:
+            message = f"it still held its power {watch_s:g} s after writes stopped"
+            result.notes.append(Finding("holds", f"{message}, as it would if the gateway died"))
+        stepper.mute(False)

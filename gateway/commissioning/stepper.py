@@ -1,0 +1,160 @@
+"""Holds one DER at a power until it has settled, and keeps what it and the meter showed."""
+
+import asyncio
+import itertools
+import math
+import uuid
+from collections.abc import Callable
+from statistics import fmean, median
+from typing import NamedTuple
+
+from gateway.commissioning.plan import UntestableError
+from gateway.commissioning.rig import Ask
+from gateway.config.site import Site
+from gateway.daemon.pipe import Message
+
+ASK_EVERY_S = 0.05
+LONGEST_S = 180.0
+RUNAWAY = 3.0
+"""A DER that moves this many times the step is called back at once."""
+
+
+class DeviceError(Exception):
+    pass
+
+
+class Level(NamedTuple):
+    power_kw: float
+    meter_kw: float | None
+    meter_noise_kw: float
+
+
+class Stepper:
+    def __init__(self, ask: Ask, site: Site, name: str, meter: str | None) -> None:
+        self.series: dict[str, list[tuple[float, float]]] = {
+            key: [] for key in ("setpoint", "power", "meter")
+        }
+        self.now = 0.0
+        self.state: Message = {}
+        self._ask, self._der = ask, site.settings.ders[name]
+        self._request: Message = {"ask": "trial", "run": uuid.uuid4().hex, "der": name}
+        self._request["meter"] = meter
+        self._spec = spec = self._der.spec(name, site.profiles[name])
+        self.look_s = spec.poll_s
+        if meter:
+            refresh_s = site.profiles[meter].device.refresh_s or 0
+            self.look_s = max(self.look_s, refresh_s, 1 / site.devices[meter].poll_hz)
+        self._silence_s = 5 + 3 * spec.poll_s + site.profiles[name].bus.quiet_s
+        self._heard_at: float | None = None
+        self._failing_at: float | None = None
+        self.patience_s = max(8.0, 2 * spec.delay_s, 6 * self.look_s)
+
+    async def until(self, is_done: Callable[[], object], longest_s: float) -> bool:
+        self._poll()
+        started = self.now
+        while not is_done():
+            if self.now - started >= longest_s:
+                return False
+            await asyncio.sleep(ASK_EVERY_S)
+            self._poll()
+        return True
+
+    async def wait(self, seconds: float) -> None:
+        await self.until(lambda: False, seconds)
+
+    def _poll(self) -> None:
+        self.state = self._ask(self._request)
+        self.now = self.state["at_s"]
+        for key, at_s, kw in self.state["rows"]:
+            if kw is not None:
+                self.series[key].append((at_s, kw))
+        powers = self.series["power"]
+        self._heard_at = powers[-1][0] if powers else self._heard_at or self.now
+        if self.now - self._heard_at > self._silence_s:
+            raise DeviceError(self.state["problem"] or "it does not report its power")
+
+    def mute(self, is_muted: bool) -> None:
+        self._request["mute"] = is_muted
+
+    def end(self) -> None:
+        self._ask(self._request | {"end": True, "power_kw": None})
+
+    async def look(self) -> Level:
+        await self.until(lambda: len(self.series["power"]) >= 3, math.inf)
+        if self._request["meter"]:
+            await self.until(lambda: self.series["meter"], 3 * self.look_s + 2)
+        return self.level(self.now)
+
+    async def go(
+        self, power_kw: float, size_kw: float, before: Level, is_step: bool = True
+    ) -> Level:
+        """`size_kw` is the change that is expected from `before`, or else the test's step."""
+        self._request["power_kw"] = power_kw
+        setpoints, times = self.series["setpoint"], self._spec.runtime
+        held_s = max(times.min_run_s, times.min_stop_s) if times else 0.0
+        held_s += self._spec.write_interval_s + 2
+        held_s += (self._der.max_kw - self._der.min_kw) / (self._der.ramp_kw_per_s or math.inf)
+        if not await self.until(lambda: setpoints and setpoints[-1][1] == power_kw, held_s):
+            if self.state["problem"]:
+                raise DeviceError(self.state["problem"])
+            raise UntestableError(f"its limits or its charge do not allow {power_kw:g} kW now")
+        started = self.now
+
+        def has_settled() -> bool:
+            return self._has_settled(self.now - started, power_kw, abs(size_kw), before, is_step)
+
+        def has_run_away() -> bool:
+            key, rest_kw = ("power", before[0]) if before[1] is None else ("meter", before[1])
+            last = [abs(kw - rest_kw) for _, kw in self.series[key][-3:]]
+            return is_step and min(last) > RUNAWAY * abs(size_kw) + 6 * before.meter_noise_kw
+
+        if not await self.until(
+            lambda: has_run_away() or has_settled(), LONGEST_S + self.patience_s
+        ):
+            raise DeviceError(f"its power does not settle at {power_kw:g} kW")
+        return self.level(0.0 if has_run_away() else (self.now - started) / 6)
+
+    def _has_settled(
+        self, elapsed_s: float, asked_kw: float, size_kw: float, before: Level, is_step: bool
+    ) -> bool:
+        level = self.level(elapsed_s / 6)
+        moves = [abs(level.power_kw - before.power_kw)]
+        if level.meter_kw is not None and before.meter_kw is not None:
+            moves.append(abs(level.meter_kw - before.meter_kw))
+        if is_step:
+            is_there = all(abs(move - size_kw) < 0.1 * size_kw for move in moves)
+        else:
+            is_there = abs(abs(level.power_kw) - abs(asked_kw)) < 0.1 * size_kw
+        has_begun = is_there or max(moves) > 0.3 * size_kw + 3 * before.meter_noise_kw
+        # Off its mark it may be a slow display that has yet to catch up, so it gets longer.
+        window_s = max(elapsed_s / 3, 3 * self.look_s, 0.3 if is_there else 1.5)
+        if elapsed_s < (1.5 * window_s if has_begun else self.patience_s):
+            return False
+        keys = ("power", "meter") if elapsed_s < self.patience_s else ("power",)
+        return all(_is_flat(self._last(key, window_s), size_kw) for key in keys)
+
+    def _last(self, key: str, span_s: float) -> list[float]:
+        series = self.series[key]
+        recent = itertools.takewhile(lambda row: row[0] >= self.now - span_s, reversed(series))
+        return [kw for _, kw in list(recent) or series[-1:]]
+
+    def level(self, span_s: float) -> Level:
+        metered = self._last("meter", span_s)
+        noise_kw = _noise(self._last("meter", max(span_s, 5 * self.look_s)))
+        return Level(
+            fmean(self._last("power", span_s)), fmean(metered) if metered else None, noise_kw
+        )
+
+
+def _noise(powers: list[float]) -> float:
+    """From second differences, which a steady move does not raise."""
+    bends = [abs(a - 2 * b + c) for a, b, c in zip(powers, powers[1:], powers[2:], strict=False)]
+    return 0.6 * median(bends) if bends else 0.0
+
+
+def _is_flat(powers: list[float], size_kw: float) -> bool:
+    half = len(powers) // 2
+    if not half:
+        return True
+    drift_kw = abs(fmean(powers[:half]) - fmean(powers[half:]))
+    return drift_kw <= 0.01 * size_kw + 2 * _noise(powers) / math.sqrt(half)

@@ -1,0 +1,168 @@
+"""Commissioning against the bench's plants, on a clock that the test moves."""
+
+import itertools
+import random
+
+import pytest
+
+from gateway.commissioning import stepper
+from gateway.commissioning.commission import Commissioning
+from gateway.commissioning.probe import Changes
+from gateway.commissioning.site_text import with_models
+from gateway.config.devices import PlantModel
+from gateway.config.site import load_site
+from hil.plants.actuator import Actuator
+from tests.commissioning.cabinet import POWER
+from tests.sites import write_site
+
+BATTERY = 'kind = "battery"\nprofile = "./battery.toml"'
+RANGE = "min_kw = -100\nmax_kw = 100\ncapacity_kwh = 1000"
+
+
+class Wiring:
+    """Answers as the daemon does, with a reading each 0.1 s."""
+
+    def __init__(self, model=None, does=1, shows=1, noise_kw=0, reverts_s=15, soc_pct=50, at_kw=0):
+        self.now, self.asked, self._fed_at = 0.0, [], 0.0
+        self._plant = Actuator(PlantModel(**model or {}), 0.0, at_kw)
+        self._does, self._shows, self._reverts_s, self._soc_pct = does, shows, reverts_s, soc_pct
+        self._noise_kw, self._random = noise_kw, random.Random(1)
+
+    def __call__(self, request):
+        rows, kw = [], request.get("power_kw")
+        if kw is not None and (not self.asked or kw != self.asked[-1][1]):
+            self.asked.append((self.now, kw))
+            self._plant.command(self.now, kw * self._does)
+            rows.append(("setpoint", self.now, kw))
+        if not request.get("mute"):
+            self._fed_at = self.now
+        elif self.now - self._fed_at >= self._reverts_s:
+            self._plant.command(self.now, 0)
+        self.now += 0.1
+        self._plant.advance(self.now, -1000, 1000)
+        own, seen = (self._plant.power_kw + self._random.gauss(0, self._noise_kw) for _ in "ab")
+        rows += [("power", self.now, own * self._shows), ("meter", self.now, seen - 30)]
+        state = {"at_s": self.now, "soc_pct": self._soc_pct, "site_kw": own, "meter_kw": seen - 30}
+        return state | {"rows": rows[: None if request["meter"] else -1]} | self._STATE
+
+    _STATE = {"problem": None, "releases_after_s": 15}  # noqa: RUF012
+
+
+@pytest.fixture
+def commission(tmp_path, monkeypatch):
+    monkeypatch.setattr(stepper, "ASK_EVERY_S", 0)
+
+    async def run(wiring, metered=True, **edits):
+        path = write_site(tmp_path, **edits)
+        with (tmp_path / "meter.toml").open("a") as file:
+            file.write(POWER * metered)
+        return await Commissioning(wiring, load_site(path), "bess", print).run(10, None)
+
+    return run
+
+
+def codes(findings):
+    return [each.code for each in findings]
+
+
+@pytest.mark.parametrize("noise_kw", [0, 0.1])
+@pytest.mark.parametrize(
+    ("dead_s", "lag_s", "ramp"),
+    [(0.25, 0.4, None), (0, 0, None), (3, 5, None), (0.5, 0.3, 5), (1, 0, 2), (2, 1.5, 4)],
+)
+async def test_a_known_plant_is_recovered(commission, dead_s, lag_s, ramp, noise_kw):
+    model = {"dead_time_s": dead_s, "lag_s": lag_s, "ramp_kw_per_s": ramp}
+    result = await commission(Wiring(model, noise_kw=noise_kw))
+    assert result.status == "passed"
+    *times_s, fitted_ramp = result.model.values()
+    assert times_s == pytest.approx([dead_s, lag_s], rel=0.1, abs=0.1)
+    assert fitted_ramp == (ramp and pytest.approx(ramp, rel=0.1))
+
+
+@pytest.mark.parametrize(
+    ("does", "shows", "metered", "faults"),
+    [
+        (-1, 1, True, ["setpoint_reversed"]),
+        (1, -1, True, ["power_reversed"]),
+        (-1, -1, True, ["setpoint_reversed", "power_reversed", "meter_in_doubt"]),
+        (0.1, 1, True, ["setpoint_scale"]),
+        (1, 10, True, ["power_scale"]),
+        (1, 0.001, True, ["power_scale"]),
+        (10, 0.1, True, ["setpoint_scale", "power_scale"]),
+        (0, 1, True, ["no_response"]),
+        (-1, 1, False, ["reversed"]),
+        (10, 1, False, ["scale"]),
+    ],
+)
+async def test_a_wrong_sign_or_scale_ends_it_after_one_step(
+    commission, does, shows, metered, faults
+):
+    wiring = Wiring(does=does, shows=shows)
+    result = await commission(wiring, metered)
+    assert (result.status, codes(result.faults), result.model) == ("failed", faults, None)
+    assert [kw for _, kw in wiring.asked] == [0, 10, 0]
+
+
+async def test_without_a_meter_it_says_what_it_cannot_see(commission):
+    assert codes((await commission(Wiring(does=-1, shows=-1), False)).notes) == ["unwitnessed"]
+
+
+async def test_the_fallback_is_timed_and_a_timer_that_never_runs_out_is_a_fault(commission):
+    assert (await commission(Wiring(reverts_s=20))).released_after_s == pytest.approx(20, abs=0.5)
+    assert codes((await commission(Wiring(reverts_s=1e9))).faults) == ["timer_failed"]
+
+
+async def test_an_empty_battery_is_only_charged_and_the_connection_is_kept(commission):
+    empty = Wiring(soc_pct=5)
+    await commission(empty)
+    assert {kw for _, kw in empty.asked} == {0, -10}
+    stuck = Wiring(soc_pct=5)
+    result = await commission(stuck, extra='[connection]\nmeter = "main"\nimport_kw = 35\n')
+    assert (result.status, stuck.asked) == ("untested", [])
+
+
+async def test_pv_is_turned_down_from_what_it_gives_and_left_alone_at_night(commission):
+    change = {BATTERY: 'kind = "pv"\nprofile = "./pv.toml"', RANGE: "max_kw = 100"}
+    day = Wiring(at_kw=60)
+    assert (await commission(day, change=change)).status == "passed"
+    assert {kw for _, kw in day.asked} == {50, 40}
+    assert (await commission(Wiring(), change=change)).status == "untested"
+
+
+async def test_a_switched_load_is_not_let_go_within_its_run_time(commission):
+    keys = "min_kw = -20\nmin_run_s = 60"
+    change = {BATTERY: 'kind = "load"\nprofile = "./relay.toml"', RANGE: keys}
+    wiring = Wiring(at_kw=-20)
+    assert (await commission(wiring, change=change)).status == "passed"
+    assert [kw for _, kw in wiring.asked] == [-20, 0, -20]
+    assert wiring.now - wiring.asked[-1][0] >= 60
+
+
+def test_the_refresh_is_the_time_between_changes():
+    changes = Changes({"frequency": 0})
+    for tick in range(100):
+        changes.note(tick / 50, {"frequency": tick // 10})
+    assert changes.summary() == {"refresh_s": 0.2, "read_every_s": 0.02}
+
+
+@pytest.mark.parametrize(
+    ("model", "encoding"),
+    list(
+        itertools.product(
+            [
+                "",
+                "model.gain = 2\n",
+                "model = { gain = 2 }\n",
+                "[ders.bess.model]\ngain = 2  # kept\n",
+            ],
+            ["utf-8-sig", "utf-16"],
+        )
+    ),
+)
+def test_a_saved_model_keeps_the_other_keys(tmp_path, model, encoding):
+    path = write_site(tmp_path, change={"[reserves]": model + "\n# sold\n[reserves]"})
+    path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    path.write_text(with_models(path, {"bess": {"lag_s": 3.0, "ramp_kw_per_s": None}}), newline="")
+    saved = load_site(path).settings.ders["bess"].model
+    assert (saved.gain, saved.lag_s) == (2 if model else 1, 3)
+    assert "# sold\n[reserves]" in path.read_text()
