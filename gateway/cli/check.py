@@ -8,6 +8,7 @@ from gateway.cli.outcome import BAD_INPUT, FAILED, JsonOption, SiteArgument
 from gateway.config.errors import ConfigError, Problem
 from gateway.config.review import Review, review
 from gateway.config.site import Site, load_site
+from gateway.config.wire_time import bus_loads
 from gateway.daemon.lock import StateDirError, check_usable
 
 
@@ -49,6 +50,11 @@ def _summary(site: Site) -> list[str]:
         *(
             f"  {der.kind:<10} {name}, {der.min_kw:g} to {der.max_kw:g} kW, at {der.address}"
             for name, der in settings.ders.items()
+        ),
+        *(
+            f"  bus        {port}: polls take {load.polls:.0%} of the time, "
+            f"and about {load.expected:.0%} with setpoints and answers"
+            for port, load in bus_loads(site).items()
         ),
         f"  reserves   {', '.join(sold) or 'none standing'}",
         f"  mqtt       {settings.mqtt.url if settings.mqtt else 'not set'}",

@@ -1,7 +1,9 @@
 """Where a site file and its profiles, each valid alone, do not fit together."""
 
+import os
 from collections.abc import Iterator, Mapping
 
+from gateway.config.address import TELEGRAMS, Endpoint
 from gateway.config.devices import DerSettings
 from gateway.config.errors import suggestion
 from gateway.config.profile import METHOD_POINTS, Profile
@@ -29,6 +31,7 @@ def contradictions(settings: SiteFile, profiles: Profiles) -> Faults:
         elif name in settings.frequency.sources[:index]:
             yield "frequency.sources", f'"{name}" is listed twice'
     yield from _of_the_connection(settings, profiles)
+    yield from _of_addresses(settings, profiles)
     written: dict[object, str] = {}
     for name, der in settings.ders.items():
         profile = profiles[name]
@@ -48,6 +51,24 @@ def _of_the_connection(settings: SiteFile, profiles: Profiles) -> Faults:
         yield "connection.meter", f'no meter "{name}"; {suggestion(name, meters)}'
     elif name is not None and not profiles[name].offers("power"):
         yield "connection.meter", f"{meters[name].profile} has no power point"
+
+
+def _of_addresses(settings: SiteFile, profiles: Profiles) -> Faults:
+    devices = {**settings.meters, **settings.ders}
+    first_at: dict[str, str] = {}
+    for name, device in devices.items():
+        key = f"{'ders' if name in settings.ders else 'meters'}.{name}.address"
+        at = device.address.endpoint
+        if profiles[name].telegram and at.scheme != TELEGRAMS:
+            yield key, f'{device.profile} sends telegrams; write "serial:///dev/ttyS0?baud=19200"'
+        elif at.scheme == TELEGRAMS and not profiles[name].telegram:
+            yield key, f"{device.profile} is a Modbus profile; write modbus-rtu:// for serial://"
+        place = str(at) if isinstance(at, Endpoint) else os.path.realpath(at.path)
+        other = first_at.setdefault(place, name)
+        if other != name and at.scheme == TELEGRAMS:
+            yield key, f"{other} is on {at} too, and a monitor needs a port of its own"
+        elif at != devices[other].address.endpoint:
+            yield key, f"{other} is on {at} too; their addresses may differ only in the unit"
 
 
 def _of_steps(der: DerSettings, spec: DerSpec) -> Faults:

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from gateway.config.errors import suggestion
 from gateway.config.point import MAX_READ_WORDS, Point, Table
 from gateway.config.section import Section
+from gateway.config.telegram import Telegram
 
 MethodName = Literal["signed", "per_phase", "direction", "window", "current"]
 
@@ -101,6 +102,7 @@ class Profile(Section):
     sunspec_base: int | None = Field(default=None, ge=0, le=0xFFF0)
     points: dict[str, Point] = Field(default_factory=dict)
     control: Control = Control()
+    telegram: Telegram | None = None
 
     @property
     def is_switched(self) -> bool:
@@ -133,6 +135,8 @@ class Profile(Section):
 
     def offers(self, name: str) -> bool:
         """What discovery may find counts as there; a lack then shows as an alarm."""
+        if self.telegram:
+            return name == "frequency"
         if self.discover:
             return name in ("frequency", "power", "soc", "power_setpoint")
         if name == "power":
@@ -142,6 +146,14 @@ class Profile(Section):
         if name == "power_setpoint":
             return all(each in self.points for each in METHOD_POINTS[self.control.method])
         return name in self.points
+
+    @model_validator(mode="after")
+    def _telegram_stands_alone(self) -> Self:
+        if self.telegram and (self.points or self.discover):
+            raise ValueError("telegram: a profile has a telegram or registers, and not both")
+        if self.telegram and not 0.005 <= (self.device.refresh_s or 0) <= 100:
+            raise ValueError("device.refresh_s: must be the time between telegrams, 0.005 to 100")
+        return self
 
     @model_validator(mode="after")
     def _points_have_a_use(self) -> Self:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from gateway.config import fitness
+from gateway.config import fitness, wire_time
 from gateway.config.errors import Problem
 from gateway.config.site import Site
 from gateway.control import energy
@@ -18,6 +18,7 @@ class Review:
 
 def review(site: Site) -> Review:
     failures = [*fitness.unfit(site, site.standing_orders().sold_kw), *_oversold(site)]
+    failures += wire_time.overloads(site)
     if mqtt := site.settings.mqtt:
         failures += [(f"mqtt.{key}", cause) for key, cause in mqtt.problems()]
     if station := site.settings.iec104:
@@ -64,3 +65,4 @@ def _too_small(site: Site) -> Iterator[tuple[str, str]]:
 def _doubts(site: Site) -> Iterator[tuple[str, str]]:
     yield from _too_small(site)
     yield from fitness.doubts(site)
+    yield from wire_time.doubts(site)

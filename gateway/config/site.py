@@ -96,4 +96,6 @@ def _take_defaults(devices: dict[str, Settings], profiles: dict[str, Profile]) -
     for name, device in devices.items():
         offered = profiles[name].bus.model_dump(include={"poll_hz", "timeout_s"}, exclude_none=True)
         unset = {key: value for key, value in offered.items() if key not in device.model_fields_set}
+        if profiles[name].telegram and (every_s := profiles[name].device.refresh_s):
+            unset["poll_hz"] = 1 / every_s  # The monitor sets the pace, and so when it is stale.
         devices[name] = device.model_copy(update=unset)

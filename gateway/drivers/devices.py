@@ -10,6 +10,7 @@ from gateway.drivers.found import Found
 from gateway.drivers.modbus import LinkError, link_for
 from gateway.drivers.poller import Poller
 from gateway.drivers.sunspec import definitions
+from gateway.drivers.telegrams import Monitor
 from gateway.drivers.writer import Writer
 from gateway.flexframe.reading import Reading
 
@@ -22,11 +23,18 @@ class Devices:
         self.readings: dict[str, Reading] = {}
         self.unreleased: dict[str, str] = {}
         self._on_reading = on_reading
-        endpoints = {device.address.endpoint for device in site.devices.values()}
+        nominal_hz = site.settings.frequency.nominal_hz
+        self._monitors = {
+            name: Monitor(device.address.endpoint, profile, nominal_hz, partial(self._take, name))
+            for name, device in site.devices.items()
+            if (profile := site.profiles[name]).telegram
+        }
+        polled = {name: each for name, each in site.devices.items() if name not in self._monitors}
+        endpoints = {device.address.endpoint for device in polled.values()}
         self._links = {endpoint: link_for(endpoint) for endpoint in endpoints}
         self._pollers: dict[str, Poller] = {}
         self._writers: dict[str, Writer] = {}
-        for name, device in site.devices.items():
+        for name, device in polled.items():
             link, profile = self._links[device.address.endpoint], site.profiles[name]
             for unit in profile.units(device.address.unit):
                 link.pace(unit, profile.bus.gap_s, profile.bus.quiet_s)
@@ -78,6 +86,8 @@ class Devices:
 
     def problem(self, name: str) -> str | None:
         """What the wire knows of why this device is in trouble."""
+        if monitor := self._monitors.get(name):
+            return monitor.problem or None
         poller, writer = self._pollers.get(name), self._writers.get(name)
         return (poller.problem if poller else None) or (writer.problem if writer else None)
 
@@ -89,6 +99,7 @@ class Devices:
             try:
                 async with asyncio.TaskGroup() as group:
                     tasks = [group.create_task(each.run()) for each in self._pollers.values()]
+                    tasks += [group.create_task(each.run()) for each in self._monitors.values()]
                     tasks += [group.create_task(self._drive(name)) for name in self._writers]
                     yield
                     for task in tasks:

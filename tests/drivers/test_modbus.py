@@ -100,3 +100,44 @@ async def test_a_closed_connection_fails_its_request_at_once(peer, link):
     peer.tamper = lambda _: peer.stop()
     with pytest.raises(LinkError, match="closed the connection"):
         await link.read(1, "holding", 0, 1, 1000)
+
+
+async def test_a_dead_unit_does_not_cost_its_neighbours_the_connection(peer, link):
+    peer.tamper = lambda frame: frame if frame[6] == 1 else None
+    await link.read(1, "holding", 0, 1, 10)
+    for _ in range(4):
+        with pytest.raises(LinkError):
+            await link.read(9, "holding", 0, 1, 0.01)
+    assert await link.read(1, "holding", 0, 1, 10) == [11]
+    assert peer.accepted == 1
+
+
+async def test_a_quiet_time_and_a_bridges_gap_are_kept(peer):
+    loop, times = asyncio.get_running_loop(), []
+    peer.tamper = lambda frame: times.append(loop.time()) or frame
+    link, started = link_for(Endpoint("127.0.0.1", peer.port, gap_s=0.05)), loop.time()
+    link.pace(1, 0, 0.1)
+    running = asyncio.create_task(link.run())
+    await link.connected.wait()
+    for unit in (1, 2):
+        await link.read(unit, "holding", 0, 1, 10)
+    running.cancel()
+    assert times[0] - started >= 0.1
+    assert times[1] - times[0] >= 0.05
+
+
+async def test_reconnecting_neither_spins_nor_gives_up(peer, link, monkeypatch):
+    waits, sleep = [], asyncio.sleep
+
+    async def note(delay_s):
+        waits.append(delay_s)
+        if len(waits) == 8:
+            peer.start()
+        await sleep(0)
+
+    monkeypatch.setattr(asyncio, "sleep", note)
+    peer.stop()
+    while link.connections < 2:
+        await sleep(0.01)
+    assert waits[:8] == [0.1, 0.2, 0.4, 0.8, 1, 1, 1, 1]
+    assert await link.read(1, "holding", 0, 1, 10) == [11]
