@@ -32,6 +32,7 @@ COMMANDS = {
     "prequalify": "Prove",
     "export": "Prove",
     "demo": "Bench",
+    "emulate": "Bench",
     "replay": "Bench",
 }
 

@@ -1,0 +1,82 @@
+import asyncio
+import contextlib
+import math
+import shutil
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gateway.cli.outcome import CommandError, SiteArgument
+from gateway.config.site import Site, load_site
+from hil.bench import Bench
+from hil.faults import Fault
+from hil.scenario import Scenario, load_scenario
+
+_TICK_S = 0.2
+_WIPE = "\r\x1b[K"
+
+
+def emulate(
+    site: SiteArgument,
+    scenario: Annotated[
+        Path | None, typer.Option(help="A file that scripts frequency, weather and faults.")
+    ] = None,
+    without: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Leave out a device, for a real one. May be repeated."),
+    ] = None,
+    seconds: Annotated[float | None, typer.Option(help="End after this long.")] = None,
+) -> None:
+    """Serve a site's devices at their addresses, with plant physics behind them."""
+    if seconds is not None and not seconds > 0:
+        raise CommandError("--seconds must be more than 0")
+    loaded, left_out = load_site(site), frozenset(without or ())
+    script = load_scenario(scenario, loaded, left_out) if scenario else Scenario()
+    try:
+        asyncio.run(_serve(loaded, script, left_out, seconds or math.inf))
+    except ExceptionGroup as group:
+        raise group.exceptions[0] from None
+
+
+async def _serve(site: Site, script: Scenario, left_out: frozenset[str], seconds: float) -> None:
+    stop, wipe = asyncio.Event(), _WIPE * sys.stdout.isatty()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+    def tell(fault: Fault, begins: bool) -> None:
+        change = f"{fault.device}: {fault.kind} {'begins' if begins else 'ends'}"
+        print(f"{wipe}{bench.elapsed_s:7.1f} s  {change}", flush=True)
+
+    bench = Bench(site, script, left_out, tell)
+    async with bench.running():
+        print(*_opening(site, script, left_out), sep="\n", flush=True)
+        while not stop.is_set() and (left_s := seconds - bench.elapsed_s) > 0:
+            state = _state(bench)
+            if wipe:
+                print(wipe + state[: shutil.get_terminal_size().columns - 1], end="", flush=True)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), min(_TICK_S, left_s))
+        print(wipe + _state(bench))
+
+
+def _opening(site: Site, script: Scenario, left_out: frozenset[str]) -> list[str]:
+    width = max(map(len, site.devices))
+    lines = [
+        f"{name:<{width}}  {'left out' if name in left_out else 'emulated'}  {device.address}"
+        for name, device in site.devices.items()
+    ]
+    if script.frequency and (after_s := site.settings.frequency.frozen_after_s):
+        lines.append(
+            f"A frequency held for {after_s:g} s counts as frozen; "
+            "frozen_after_s = 0 in [frequency] turns that off."
+        )
+    return [*lines, f"Ready. In another terminal: dergate run {site.path}"]
+
+
+def _state(bench: Bench) -> str:
+    hz = bench.frequency_hz()
+    parts = [f"{bench.elapsed_s:7.1f} s", "no frequency" if hz is None else f"{hz:.3f} Hz"]
+    return "  ".join(parts + [f"{name} {kw:+.1f} kW" for name, kw in bench.power_kw().items()])

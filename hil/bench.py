@@ -1,0 +1,206 @@
+"""A whole site emulated, each device at its own address.
+
+async with Bench(site).running() as bench:
+    bench.set_frequency(49.9)
+    await bench.inject(Fault(device="bess", kind="silence", for_s=3))
+"""
+
+import asyncio
+import contextlib
+import errno
+import ipaddress
+import os
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from typing import Self
+
+from gateway.config.address import TCP, Endpoint, SerialPort
+from gateway.config.errors import ConfigError, Problem, suggestion
+from gateway.config.site import Site
+from hil.faults import Fault, Faults
+from hil.instruments import BenchMeter, BenchPlant, Display
+from hil.monitor import MonitorServer
+from hil.plants import plant_for
+from hil.plants.weather import WeatherPlant
+from hil.ports import Listener, Pty
+from hil.registers import Device, RegisterImage
+from hil.scenario import Change, Scenario, ScriptedFrequency, Weather, misfit
+from hil.servers import ModbusServer, Station
+
+_ELSEWHERE = 'write a path such as "./bus" after the ://'
+
+
+class Bench:
+    def __init__(
+        self,
+        site: Site,
+        scenario: Scenario | None = None,
+        without: Iterable[str] = (),
+        on_fault: Callable[[Fault, bool], None] = lambda _fault, _begins: None,
+    ) -> None:
+        """Call in a running loop. Raises ConfigError for a site that cannot be emulated."""
+        self._site, self._scenario, self._on_fault = site, scenario or Scenario(), on_fault
+        self._loop, left_out = asyncio.get_running_loop(), set(without)
+        self._started = self._loop.time()
+        self.names = [name for name in site.devices if name not in left_out]
+        if problems := [Problem(site.path, *each) for each in _obstacles(site, left_out)]:
+            raise ConfigError(*problems)
+        self._nominal_hz = site.settings.frequency.nominal_hz
+        self._frequency = ScriptedFrequency(self._scenario.frequency, self._nominal_hz)
+        self.faults = {name: Faults() for name in self.names}
+        self.plants: dict[str, BenchPlant] = {}
+        self._images: dict[str, RegisterImage] = {}
+        self._sharing: dict[Endpoint | SerialPort, list[str]] = {}
+        # Where a meter and a DER are one unit, the DER's registers are the ones served.
+        for name in sorted(self.names, key=lambda each: each not in site.settings.ders):
+            self._sharing.setdefault(site.devices[name].address.endpoint, []).append(name)
+        self._ports = {at: self._port(at, names) for at, names in self._sharing.items()}
+
+    @property
+    def elapsed_s(self) -> float:
+        return self._loop.time() - self._started
+
+    def frequency_hz(self) -> float | None:
+        return self._frequency.hz(self.elapsed_s)
+
+    def power_kw(self) -> dict[str, float]:
+        """What each DER truly makes, whatever it reports."""
+        return {name: plant.true_kw(self._loop.time()) for name, plant in self.plants.items()}
+
+    def set_frequency(self, hz: float, over_s: float = 0.0) -> None:
+        self.frequency_hz()
+        self._frequency.begin(Change(hz=hz, over_s=over_s), self.elapsed_s)
+
+    async def inject(self, fault: Fault) -> None:
+        """Waits `at_s`, and returns when the fault is over. Cancel it to end the fault."""
+        if why := misfit(fault, self._site):
+            raise ValueError(why)
+        await asyncio.sleep(fault.at_s)
+        active = self.faults[fault.device].active
+        active.append(fault)
+        try:
+            if fault.kind == "reboot" and fault.device in self._images:
+                self._images[fault.device].reboot(self._loop.time())
+            await self._plug(self._site.devices[fault.device].address.endpoint)
+            self._on_fault(fault, True)
+            await asyncio.sleep(fault.until_s - fault.at_s)
+        finally:
+            active.remove(fault)
+            await self._plug(self._site.devices[fault.device].address.endpoint)
+        self._on_fault(fault, False)
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[Self]:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(self._close)
+            for port in self._ports.values():
+                if isinstance(port, Pty):
+                    with contextlib.suppress(OSError):
+                        port.clear_stale_link()
+            for at in self._ports:
+                await self._plug(at)
+            self._started = self._loop.time()
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(self.inject(each)) for each in self._scenario.faults]
+                tasks += [group.create_task(self._blow(each)) for each in self._scenario.weather]
+                yield self
+                for task in tasks:
+                    task.cancel()
+
+    async def _close(self) -> None:
+        ports, self._ports = self._ports, {}
+        for port in ports.values():
+            await port.close()
+
+    async def _blow(self, weather: Weather) -> None:
+        await asyncio.sleep(weather.at_s)
+        self.power_kw()
+        plant = self.plants[weather.device].plant
+        assert isinstance(plant, WeatherPlant)
+        plant.available_kw = min(weather.available_kw, plant.high_kw)
+
+    async def _plug(self, at: Endpoint | SerialPort) -> None:
+        """A serial adapter outlives a device's reboot, and so does a bridge."""
+        if not (port := self._ports.get(at)):
+            return
+        faults = [self.faults[name] for name in self._sharing[at]]
+        is_gone = at.scheme == TCP and all(each.is_down for each in faults)
+        try:
+            is_out = is_gone or any("unplugged" in each for each in faults)
+            await (port.close() if is_out else port.open())
+        except OSError as error:
+            key = f"{self._site.table(self._sharing[at][0])}.address"
+            raise ConfigError(Problem(self._site.path, key, _unopened(at, error))) from None
+
+    def _port(self, at: Endpoint | SerialPort, names: list[str]) -> Listener | Pty:
+        profile = self._site.profiles[names[0]]
+        if profile.telegram and profile.device.refresh_s and isinstance(at, SerialPort):
+            device, faults = self._device(names[0]), self.faults[names[0]]
+            every_s, nominal_hz = profile.device.refresh_s, self._nominal_hz
+            return Pty(
+                at, MonitorServer(profile.telegram, every_s, at, nominal_hz, device, faults).serve
+            )
+        server = ModbusServer([self._station(name) for name in names], at)
+        if isinstance(at, SerialPort):
+            return Pty(at, server.serve_rtu)
+        return Listener(
+            at.host, at.port, server.serve_tcp if at.scheme == TCP else server.serve_rtu
+        )
+
+    def _station(self, name: str) -> Station:
+        settings, profile = self._site.devices[name], self._site.profiles[name]
+        image = RegisterImage(profile, self._device(name), settings.address.unit, settings)
+        self._images[name] = image
+        return Station(image, self.faults[name])
+
+    def _device(self, name: str) -> Device:
+        profile = self._site.profiles[name]
+        display = Display(self.faults[name], None if profile.telegram else profile.device.refresh_s)
+        if der := self._site.settings.ders.get(name):
+            plant = plant_for(der, self._loop.time())
+            self.plants[name] = BenchPlant(plant, lambda _: self.frequency_hz(), display)
+            return self.plants[name]
+        return BenchMeter(
+            lambda _: self.frequency_hz(), lambda _: sum(self.power_kw().values()), display
+        )
+
+
+def _obstacles(site: Site, left_out: set[str]) -> Iterator[tuple[str | None, str]]:
+    for name in sorted(left_out - site.devices.keys()):
+        yield None, f'there is no device "{name}" to leave out; {suggestion(name, site.devices)}'
+    if left_out >= site.devices.keys():
+        yield None, "every device is left out, so there is nothing to emulate"
+    real = {each.address.endpoint: n for n, each in site.devices.items() if n in left_out}
+    sunspec: dict[object, str] = {}
+    for name, device in site.devices.items():
+        at, key = device.address.endpoint, f"{site.table(name)}.address"
+        if name in left_out:
+            continue
+        if at in real:
+            yield key, f"{real[at]} is a real device on {at}; give {name} another, or leave it out"
+        elif isinstance(at, Endpoint) and not _is_loopback(at.host):
+            yield key, f"the bench serves only loopback; write 127.0.0.1, or use --without {name}"
+        is_sunspec_der = site.profiles[name].discover and name in site.settings.ders
+        if is_sunspec_der and (other := sunspec.setdefault(device.address, name)) != name:
+            yield (
+                key,
+                f"the bench cannot serve one SunSpec unit as {other} too; give it another unit",
+            )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _unopened(at: Endpoint | SerialPort, error: OSError) -> str:
+    cause = os.strerror(error.errno).lower() if error.errno else str(error)
+    if isinstance(at, Endpoint):
+        return f"cannot listen on {at}: {cause}; choose another port, above 1023"
+    if error.errno == errno.EEXIST:
+        return (
+            f"{at} is there already; use --without for a real device, remove the link if a "
+            f"bench was killed, or {_ELSEWHERE}"
+        )
+    return f"cannot make {at} a link to a pty: {cause}; {_ELSEWHERE}"

@@ -1,0 +1,128 @@
+"""A scenario file: what the grid, the weather and the faults do, in seconds from the start."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from gateway.analysis.recordings import RecordingError, read_frequency
+from gateway.config import toml_file
+from gateway.config.address import TCP, TELEGRAMS
+from gateway.config.errors import ConfigError, Problem, suggestion
+from gateway.config.section import LocalPath, Section
+from gateway.config.site import Site
+from gateway.control.spec import WEATHER_KINDS
+from hil.faults import Fault
+from hil.grid import Grid
+from hil.playback import Playback
+
+Signal = Callable[[float], float | None]
+QUIET_GRID_MW = 60.0
+MAX_ENTRIES = 10_000
+
+
+class Change(Section):
+    """It rules the frequency until the next one begins."""
+
+    at_s: float = Field(default=0.0, ge=0)
+    hz: float | None = Field(default=None, ge=0, le=99)
+    over_s: float = Field(default=0.0, ge=0)
+    recording: LocalPath | None = None
+    trip_mw: float | None = Field(default=None, ge=-5000, le=5000)
+
+    @model_validator(mode="after")
+    def _is_one_thing(self) -> Self:
+        if [self.hz, self.recording, self.trip_mw].count(None) != 2:
+            raise ValueError("give one of hz, recording and trip_mw")
+        if self.over_s and self.hz is None:
+            raise ValueError("over_s makes a ramp, and needs hz")
+        return self
+
+    def signal(self, from_hz: float, nominal_hz: float) -> Signal:
+        if self.recording:
+            return Playback(read_frequency(self.recording, nominal_hz=nominal_hz)).frequency_hz
+        if self.hz is None:
+            grid = Grid(lambda _: -(self.trip_mw or 0.0), nominal_hz)
+            return lambda since_s: grid.frequency_hz(since_s) + from_hz - nominal_hz
+        hz, over_s = self.hz, self.over_s
+        return lambda since_s: (
+            hz if since_s >= over_s else from_hz + (hz - from_hz) * since_s / over_s
+        )
+
+
+class Weather(Section):
+    device: str
+    at_s: float = Field(default=0.0, ge=0)
+    available_kw: float = Field(ge=0)
+
+
+class Scenario(Section):
+    frequency: list[Change] = Field(default_factory=list, max_length=MAX_ENTRIES)
+    weather: list[Weather] = Field(default_factory=list, max_length=MAX_ENTRIES)
+    faults: list[Fault] = Field(default_factory=list, max_length=MAX_ENTRIES)
+
+
+class ScriptedFrequency:
+    """Time runs only forwards. With no changes it is a quiet grid, which wanders a little."""
+
+    def __init__(self, changes: list[Change], nominal_hz: float) -> None:
+        self._coming = sorted(changes, key=lambda each: each.at_s)[::-1]
+        self._nominal_hz, self._since_s = nominal_hz, 0.0
+        quiet = Grid(lambda _: 0.0, nominal_hz, QUIET_GRID_MW)
+        self._signal: Signal = (lambda _: nominal_hz) if changes else quiet.frequency_hz
+
+    def begin(self, change: Change, at_s: float) -> None:
+        from_hz = self._signal(at_s - self._since_s)
+        from_hz = self._nominal_hz if from_hz is None else from_hz
+        self._signal, self._since_s = change.signal(from_hz, self._nominal_hz), at_s
+
+    def hz(self, elapsed_s: float) -> float | None:
+        while self._coming and self._coming[-1].at_s <= elapsed_s:
+            change = self._coming.pop()
+            self.begin(change, change.at_s)
+        return self._signal(elapsed_s - self._since_s)
+
+
+def load_scenario(path: Path, site: Site, without: frozenset[str] = frozenset()) -> Scenario:
+    scenario = toml_file.load(path, Scenario)
+    if problems := [Problem(path, *each) for each in _misfits(scenario, site, without)]:
+        raise ConfigError(*problems)
+    return scenario
+
+
+def misfit(fault: Fault, site: Site) -> str | None:
+    """Why this device cannot have this fault."""
+    scheme = site.devices[fault.device].address.endpoint.scheme
+    if fault.kind == "echo" and scheme in (TCP, TELEGRAMS):
+        return "only an RTU line can echo"
+    if fault.kind == "busy" and scheme == TELEGRAMS:
+        return "only a Modbus device can be busy"
+    if fault.kind == "ignores_setpoints" and fault.device not in site.settings.ders:
+        return "a meter has no setpoints"
+    return None
+
+
+def _misfits(scenario: Scenario, site: Site, without: frozenset[str]) -> Iterator[tuple[str, str]]:
+    names = [name for name in site.devices if name not in without]
+    for number, fault in enumerate(scenario.faults, 1):
+        if fault.device not in names:
+            cause = f'"{fault.device}" is not emulated; {suggestion(fault.device, names)}'
+            yield f"faults[{number}].device", cause
+        elif why := misfit(fault, site):
+            yield f"faults[{number}].kind", why
+    names = [n for n, der in site.settings.ders.items() if der.kind in WEATHER_KINDS and n in names]
+    for number, weather in enumerate(scenario.weather, 1):
+        if weather.device not in names:
+            cause = f'"{weather.device}" is no emulated PV or wind'
+            yield f"weather[{number}].device", f"{cause}; {suggestion(weather.device, names)}"
+    nominal_hz = site.settings.frequency.nominal_hz
+    for number, change in enumerate(scenario.frequency, 1):
+        try:
+            # Read to its end, so that a fault deep in the file does not show in mid-run.
+            for _ in (
+                read_frequency(change.recording, nominal_hz=nominal_hz) if change.recording else ()
+            ):
+                pass
+        except RecordingError as error:
+            yield f"frequency[{number}].recording", str(error)
