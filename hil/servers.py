@@ -32,6 +32,46 @@ def crc(body: bytes) -> bytes:
     return value.to_bytes(2, "little")
 
 
+class _Joined:
+    """A unit that is several devices, such as a relay board: one read may span them."""
+
+    def __init__(self, owner: Station, stations: Sequence[Station]) -> None:
+        self.write = owner.image.write
+        self._images = [each.image for each in (owner, *stations)]
+
+    def read(self, now: float, unit: int, table: str, address: int, count: int) -> list[int]:
+        own, places = self._images[0], range(address, address + count)
+        if all(own.has(unit, table, at) for at in places):
+            return own.read(now, unit, table, address, count)
+        images = [next((i for i in self._images if i.has(unit, table, at)), own) for at in places]
+        pairs = zip(images, places, strict=True)
+        return [image.read(now, unit, table, at, 1)[0] for image, at in pairs]
+
+
+def answer(image: RegisterImage | _Joined, now: float, unit: int, request: bytes) -> bytes:
+    function = request[0]
+    try:
+        if function not in _TABLES:
+            raise Refusal(_ILLEGAL_FUNCTION)
+        table, (address, count) = _TABLES[function], struct.unpack_from(">HH", request, 1)
+        if function in (5, 6, 16):
+            one = int(bool(count)) if function == 5 else count
+            words = [*struct.unpack(f">{count}H", request[6:])] if function == 16 else [one]
+            image.write(now, unit, table, address, words)
+            return request[:5]
+        if not 1 <= count <= 125:
+            raise Refusal(_ILLEGAL_VALUE)
+        words = image.read(now, unit, table, address, count)
+        data = struct.pack(f">{count}H", *words)
+        if function == 1:
+            data = sum(bit << n for n, bit in enumerate(words)).to_bytes((count + 7) // 8, "little")
+        return bytes([function, len(data)]) + data
+    except (Refusal, struct.error) as error:
+        return bytes(
+            [function | 0x80, error.code if isinstance(error, Refusal) else _ILLEGAL_VALUE]
+        )
+
+
 class ModbusServer:
     """The stations behind one socket or on one line. Several may be parts of one unit."""
 
@@ -86,41 +126,15 @@ class ModbusServer:
         faults = station.faults.of_next_reply()
         if station.faults.is_down or "silence" in faults:
             return None, faults
-        try:
-            if "busy" in faults:
-                raise Refusal(_BUSY)
-            return self._answer(station.image, unit, request), faults
-        except (Refusal, struct.error) as error:
-            code = error.code if isinstance(error, Refusal) else _ILLEGAL_VALUE
-            return bytes([function | 0x80, code]), faults
+        if "busy" in faults:
+            return bytes([function | 0x80, _BUSY]), faults
+        image = station.image if len(self._stations) == 1 else _Joined(station, self._stations)
+        return answer(image, asyncio.get_running_loop().time(), unit, request), faults
 
     def _owner(self, unit: int, table: str, address: int) -> Station | None:
         parts = [each for each in self._stations if unit in each.image.units]
         holding = (each for each in parts if each.image.has(unit, table, address))
         return next(holding, parts[0] if parts else None)
-
-    def _answer(self, image: RegisterImage, unit: int, request: bytes) -> bytes:
-        function, now = request[0], asyncio.get_running_loop().time()
-        if function not in _TABLES:
-            raise Refusal(_ILLEGAL_FUNCTION)
-        table, (address, count) = _TABLES[function], struct.unpack_from(">HH", request, 1)
-        if function in (5, 6, 16):
-            one = int(bool(count)) if function == 5 else count
-            words = [*struct.unpack(f">{count}H", request[6:])] if function == 16 else [one]
-            image.write(now, unit, table, address, words)
-            return request[:5]
-        if not 1 <= count <= 125:
-            raise Refusal(_ILLEGAL_VALUE)
-        if len(self._stations) == 1 or image.has(unit, table, address + count - 1):
-            words = image.read(now, unit, table, address, count)
-        else:
-            places = range(address, address + count)
-            owners = {at: self._owner(unit, table, at) or Station(image) for at in places}
-            words = [each.image.read(now, unit, table, at, 1)[0] for at, each in owners.items()]
-        data = struct.pack(f">{count}H", *words)
-        if function == 1:
-            data = sum(bit << n for n, bit in enumerate(words)).to_bytes((count + 7) // 8, "little")
-        return bytes([function, len(data)]) + data
 
 
 async def _rtu_request(reader: asyncio.StreamReader) -> bytes:
