@@ -4,7 +4,9 @@ from gateway.config.address import Endpoint
 from gateway.config.profile import Profile
 from hil.ports import Listener
 from hil.registers import Device, RegisterImage
-from hil.servers import ModbusServer, Station
+from hil.servers import ModbusServer, Station, answer
+
+__all__ = ["Emulator", "answer"]
 
 
 class Emulator:
