@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test soak lint env bench schemas picture devices constraints deb clean
+.PHONY: demo test soak lint env bench schemas picture devices constraints deb try-deb clean
 
 demo: $(READY)
 	$(BIN)/dergate demo $(ARGS)
@@ -47,6 +47,10 @@ constraints:
 
 deb: $(READY)
 	systemd/build-deb $(BIN)/python $(or $(ARCH),amd64 arm64)
+
+try-deb: $(READY)
+	systemd/build-deb $(BIN)/python $$(dpkg --print-architecture)
+	systemd/try-deb $(or $(SUITE),bookworm trixie)
 
 clean:
 	rm -rf .venv build dist

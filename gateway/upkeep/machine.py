@@ -8,8 +8,8 @@ import stat
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
 
+from gateway.config.address import SerialPort
 from gateway.config.site import Site
 from gateway.daemon.clock import is_synchronised
 from gateway.upkeep.certificates import credential_files, validity
@@ -78,8 +78,8 @@ def disk(site: Site, user: DaemonUser) -> Iterator[Finding]:
 
 def serial_ports(site: Site, user: DaemonUser) -> Iterator[Finding]:
     """No port is opened here: that alone toggles its control lines."""
-    urls = (urlsplit(str(device.address)) for device in site.devices.values())
-    for name in sorted({unquote(url.path) for url in urls if not url.netloc}):
+    endpoints = (device.address.endpoint for device in site.devices.values())
+    for name in sorted({each.path for each in endpoints if isinstance(each, SerialPort)}):
         port = Path(name)
         result: Result = "failed"
         if not port.exists() or not stat.S_ISCHR(port.stat().st_mode):

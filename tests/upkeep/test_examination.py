@@ -143,3 +143,13 @@ def test_a_bundle_holds_no_secret_wherever_it_was_put(tmp_path, meter, battery, 
     assert (battery.address in everything) == (status == 1)
     assert PASSWORD not in everything
     assert (tmp_path / "me.pem").read_text().splitlines()[1] not in everything
+
+
+def test_a_serial_port_must_be_there(tmp_path):
+    ends = os.openpty()
+    there, gone = os.ttyname(ends[1]), str(tmp_path / "ttyUSB0")
+    site = load_site(write_site(tmp_path, f"modbus-rtu://{there}", f"modbus-rtu://{gone}"))
+    found = results(machine.serial_ports(site, machine.DaemonUser(tmp_path)), "port")
+    for end in ends:
+        os.close(end)
+    assert found == {there: "ok", gone: "failed"}
