@@ -11,7 +11,7 @@ from gateway.cli.outcome import FAILED, CommandError, JsonOption, written_whole
 from gateway.cli.probe_view import show_registers, show_values
 from gateway.commissioning import probe as probing
 from gateway.commissioning.wire import opened
-from gateway.config.address import Address, parse_address
+from gateway.config.address import TELEGRAMS, Address, parse_address
 from gateway.config.devices import DeviceSettings
 from gateway.config.errors import suggestion
 from gateway.config.point import Table
@@ -70,6 +70,8 @@ def probe(
     if dump and dump.exists():
         raise CommandError(f"{dump}: is there already; choose another name")
     where, chosen, settings, loaded = _subject(address, profile, site)
+    if where.endpoint.scheme == TELEGRAMS:
+        raise CommandError("probe reads Modbus devices; `dergate status` shows a serial monitor")
     timeout_s = settings.timeout_s if settings else chosen.bus.timeout_s or TIMEOUT_S
 
     async def look() -> Found:

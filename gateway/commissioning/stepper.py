@@ -68,6 +68,8 @@ class Stepper:
         for key, at_s, kw in self.state["rows"]:
             if kw is not None:
                 self.series[key].append((at_s, kw))
+            elif key == "power" and self.state["problem"]:
+                raise DeviceError(self.state["problem"])
         powers = self.series["power"]
         self._heard_at = powers[-1][0] if powers else self._heard_at or self.now
         if self.now - self._heard_at > self._silence_s:

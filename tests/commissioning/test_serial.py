@@ -1,0 +1,62 @@
+"""The tools on a pty whose device hears only its own baud rate."""
+
+import json
+import os
+import select
+import struct
+import termios
+import threading
+import time
+import tty
+
+import pytest
+from pymodbus.framer import FramerRTU
+
+from gateway.config.profiles import load_profile
+from hil.emulator import answer
+from hil.registers import MeterDevice, RegisterImage
+from tests.sites import dergate, write_site
+
+UNIT = 3
+
+
+@pytest.fixture
+def port(tmp_path):
+    meter = MeterDevice(lambda _: 49.98, lambda _: -12.0)
+    image = RegisterImage(load_profile("eastron-sdm630", tmp_path), meter, UNIT)
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    done = threading.Event()
+
+    def serve():
+        while not done.is_set():
+            frame = os.read(ours, 256)[-8:] if select.select([ours], [], [], 0.05)[0] else b"\0"
+            if frame[0] == UNIT and termios.tcgetattr(theirs)[4] == termios.B19200:
+                body = frame[:1] + answer(image, time.monotonic(), UNIT, frame[1:-2])
+                os.write(ours, body + struct.pack(">H", FramerRTU.compute_CRC(body)))
+
+    thread = threading.Thread(target=serve)
+    thread.start()
+    yield os.ttyname(theirs)
+    done.set()
+    thread.join()
+    os.close(ours)
+    os.close(theirs)
+
+
+def test_scan_finds_the_baud_rate_the_unit_and_a_profile(port):
+    (found,) = json.loads(dergate("scan", port, "--units", "2-3", "--json").stdout)["devices"]
+    assert found["address"] == f"modbus-rtu://{port}?baud=19200&parity=N&unit=3"
+    assert found["profiles"] == ["eastron-sdm630"]
+
+
+def test_probe_reads_a_port_that_the_daemon_holds_under_another_name(port, tmp_path, start_daemon):
+    (tmp_path / "bus").symlink_to(port)
+    meter = f"modbus-rtu://{tmp_path}/bus?baud=19200&unit=3"
+    battery = f"modbus-rtu://{tmp_path}/absent"
+    site = write_site(tmp_path, meter, battery, change={"./meter.toml": "eastron-sdm630"})
+    start_daemon(site).wait_status(lambda status: status["frequency_hz"], "a frequency")
+    options = "--profile", "eastron-sdm630", "--seconds", 0, "--json"
+    found = json.loads(dergate("probe", f"modbus-rtu://{port}?unit=3", *options).stdout)
+    assert found["through_daemon"]
+    assert (found["frequency_hz"], found["power_kw"]) == pytest.approx((49.98, -12))
