@@ -137,7 +137,9 @@ def _save(site: Path, models: dict[str, dict[str, float | None]]) -> None:
         with contextlib.suppress(PermissionError):
             shutil.chown(file.name, before.st_uid, before.st_gid)
         file.write(text)
-    _say(f"{site} now has the model of {', '.join(models)}; a running daemon needs a restart")
+    _say(
+        f"{site} now has the model of {', '.join(models)}; a running daemon needs `dergate reload`"
+    )
 
 
 def _plain(result: Result) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import typer
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, written_whole
 from gateway.cli.probe_view import show_registers, show_values
 from gateway.commissioning import probe as probing
+from gateway.commissioning.listen import listen
 from gateway.commissioning.wire import opened
 from gateway.config.address import TELEGRAMS, Address, parse_address
 from gateway.config.devices import DeviceSettings
@@ -70,11 +71,16 @@ def probe(
     if dump and dump.exists():
         raise CommandError(f"{dump}: is there already; choose another name")
     where, chosen, settings, loaded = _subject(address, profile, site)
-    if where.endpoint.scheme == TELEGRAMS:
-        raise CommandError("probe reads Modbus devices; `dergate status` shows a serial monitor")
+    is_monitor = where.endpoint.scheme == TELEGRAMS
+    if is_monitor != bool(chosen.telegram):
+        raise CommandError("serial:// goes with a monitor's --profile, such as meinberg-fdm")
+    if is_monitor and span:
+        raise CommandError("--raw: a serial monitor has no registers")
     timeout_s = settings.timeout_s if settings else chosen.bus.timeout_s or TIMEOUT_S
 
     async def look() -> Found:
+        if is_monitor:
+            return await listen(where.endpoint, chosen, loaded, seconds)
         async with opened(where.endpoint, loaded, chosen.bus) as wire:
             reader = Reader(chosen, wire, where.unit, timeout_s, settings)
             if span:

@@ -24,11 +24,12 @@ def show_values(found: dict[str, Any]) -> None:
         elif key in ("frequency_hz", "power_kw"):
             lines[label] = "missing"
     refresh_s, every_s = found["refresh_s"], found["read_every_s"]
-    if refresh_s and refresh_s < 1.5 * every_s:
+    if refresh_s and every_s and refresh_s < 1.5 * every_s:
         lines["refresh"] = f"a new value at each read, so every {every_s:g} s or faster"
-    elif every_s:
+    elif refresh_s or every_s:
         lines["refresh"] = f"every {refresh_s:g} s" if refresh_s else "not seen: too few changes"
-    lines["round trip"] = f"{1000 * found['round_trip_s']:.1f} ms"
+    if found["round_trip_s"]:
+        lines["round trip"] = f"{1000 * found['round_trip_s']:.1f} ms"
     for label, text in lines.items():
         if text:
             print(f"  {label:<11} {text}")

@@ -9,7 +9,7 @@ import typer
 from gateway.cli.outcome import FAILED, CommandError, JsonOption
 from gateway.cli.probe import address_of, outcome_of
 from gateway.commissioning.scan import USUAL_BAUDS, USUAL_UNITS, answers, identify
-from gateway.commissioning.wire import opened
+from gateway.commissioning.wire import BarredError, Wire, opened
 from gateway.config.address import RTU, TCP, TELEGRAMS, Address, Endpoint, SerialPort
 
 
@@ -30,6 +30,15 @@ def scan(
     wanted = _units(units) if units else list(USUAL_UNITS)
     endpoints = _endpoints(target, baud)
 
+    skipped: list[int] = []
+
+    async def is_there(wire: Wire, unit: int) -> bool:
+        try:
+            return await answers(wire, unit, timeout_s)
+        except BarredError:
+            skipped.append(unit)
+            return False
+
     async def look() -> dict[str, Any]:
         devices: list[dict[str, Any]] = []
         for endpoint in endpoints:
@@ -37,7 +46,7 @@ def scan(
                 if isinstance(endpoint, SerialPort) and not wire.through_daemon:
                     print(f"trying {endpoint.baud} baud, parity {endpoint.parity}", file=sys.stderr)
                 for unit in wanted:
-                    if (unit or endpoint.scheme == TCP) and await answers(wire, unit, timeout_s):
+                    if (unit or endpoint.scheme == TCP) and await is_there(wire, unit):
                         address = wire.addresses.get(unit, str(Address(endpoint, unit)))
                         device = {"address": address, "unit": unit}
                         devices.append(device | await identify(wire, unit, timeout_s))
@@ -45,11 +54,14 @@ def scan(
                             print(_line(devices[-1]), flush=True)
             if devices or wire.through_daemon:
                 break
-        return {"devices": devices}
+        return {"devices": devices, "skipped_units": skipped}
 
     found = outcome_of(look(), as_json, {"devices": []})
     if as_json:
         print(json.dumps(found))
+    if skipped:
+        advice = "control depends on this link; to try them, run `dergate lockout` first"
+        print(f"{len(skipped)} units were not tried: {advice}", file=sys.stderr)
     if not found["devices"]:
         hint = ", or swap the wires A and B" * isinstance(endpoints[0], SerialPort)
         raise CommandError(f"no unit answers on {target}; try --units 1-247{hint}", FAILED)

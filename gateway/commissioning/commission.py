@@ -118,9 +118,16 @@ class Commissioning:
         return level
 
     def _fit(self, began: float, base_kw: float, size_kw: float) -> None:
-        series = self._stepper.series
+        series, points = self._stepper.series, self._site.profiles[self._name].points
+        source = "power"
+        if "switch_state" in points and "power" not in points:
+            # Its own power is only its relay's state, which says nothing of the load's speed.
+            source = "meter"
+            if any(note.code == "unwitnessed" for note in self._result.notes):
+                self._result.notes.append(Finding("no_fit", "nothing measures its power"))
+                return
         setpoints = [(began, base_kw), *(row for row in series["setpoint"] if row[0] >= began)]
-        found = fit(setpoints, [row for row in series["power"] if row[0] > began])
+        found = fit(setpoints, [row for row in series[source] if row[0] > began])
         if found.error_kw > 0.15 * abs(size_kw):
             message = "no dead time and lag describe it well; try a larger --step-pct"
             self._result.notes.append(Finding("no_fit", message))

@@ -63,11 +63,11 @@ class Changes:
 
     def summary(self) -> dict[str, float | None]:
         """Frequency's refresh comes first, since reserves depend on it."""
-        refresh_s = next(filter(None, map(_typical_gap_s, self._changed_at.values())), None)
-        return {"refresh_s": refresh_s, "read_every_s": _typical_gap_s(self._looks)}
+        refresh_s = next(filter(None, map(typical_gap_s, self._changed_at.values())), None)
+        return {"refresh_s": refresh_s, "read_every_s": typical_gap_s(self._looks)}
 
 
-def _typical_gap_s(times: Sequence[float]) -> float | None:
+def typical_gap_s(times: Sequence[float]) -> float | None:
     gaps = [after - before for before, after in itertools.pairwise(times)]
     return rounded(statistics.median_low(gaps), 2) if gaps else None
 

@@ -77,8 +77,8 @@ class _Alone:
 
     async def answer_others(self, request: Message) -> Message:
         devices = self.cycle.devices
-        if request.get("ask") == "read":
-            return self._tools.answers["read"](request)
+        if request.get("ask") in ("read", "newest"):
+            return self._tools.answers[request["ask"]](request)
         if request.get("ask") == "lockout":
             names = frozenset(request["ders"])
             self.cycle.book.lock(self.cycle.book.locked | names)

@@ -59,6 +59,7 @@ def with_models(path: Path, models: Mapping[str, Mapping[str, float | None]]) ->
         else:
             inline = tomlkit.inline_table()
             inline.update(fitted)
+            inline.trivia.trail = "\n"
             _add(der, {"model": inline})
     text = tomlkit.dumps(document)
     return text.replace("\n", "\r\n") if b"\r\n" in path.read_bytes() else text

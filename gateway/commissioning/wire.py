@@ -19,6 +19,10 @@ from gateway.uplink.local import DaemonError, ask
 PATIENCE_S = 60.0
 
 
+class BarredError(DaemonError):
+    """Control depends on the link, and cannot wait for a unit that may be silent."""
+
+
 class Wire:
     through_daemon = False
 
@@ -79,6 +83,8 @@ class _Daemon(Wire):
             if time.monotonic() > until:
                 raise DaemonError("the daemon is busy with another tool's reads")
             await asyncio.sleep(got["wait_s"])
+        if "barred" in got:
+            raise BarredError(got["barred"])
         if most := got.get("most"):
             first = await self.read(unit, table, address, most, timeout_s)
             return first + await self.read(unit, table, address + most, count - most, timeout_s)
@@ -89,16 +95,20 @@ class _Daemon(Wire):
         return list(got["words"])
 
 
+def holder(endpoint: Endpoint | SerialPort, site: Site | None) -> tuple[Path, str] | None:
+    if site and is_claimed(state_dir := site.settings.site.state_dir):
+        places = {str(device.address.endpoint) for device in site.devices.values()}
+        if str(endpoint) in places:
+            return state_dir, str(endpoint)
+    return signpost.follow(endpoint)
+
+
 @contextlib.asynccontextmanager
 async def opened(
     endpoint: Endpoint | SerialPort, site: Site | None = None, bus: Bus | None = None
 ) -> AsyncIterator[Wire]:
-    holder = signpost.follow(endpoint)
-    if site and is_claimed(site.settings.site.state_dir):
-        is_there = any(str(d.address.endpoint) == str(endpoint) for d in site.devices.values())
-        holder = (site.settings.site.state_dir, str(endpoint)) if is_there else holder
-    if holder:
-        yield _Daemon(*holder)
+    if daemon := holder(endpoint, site):
+        yield _Daemon(*daemon)
         return
     link = link_for(endpoint)
     wire, running = _Own(link, bus or Bus()), asyncio.create_task(link.run())

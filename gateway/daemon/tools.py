@@ -40,7 +40,16 @@ class Tools:
         self._reading: asyncio.Task[None] | None = None
         self._results: dict[str, Message] = {}
         self._free_at = 0.0
-        self.answers = {"read": self._read, "trial": self.trials.answer}
+        self.answers = {"read": self._read, "newest": self._newest, "trial": self.trials.answer}
+
+    def _newest(self, message: Message) -> Message:
+        """For a serial monitor, which cannot be asked."""
+        wiring = self._cycle.devices
+        for name, device in self._cycle.site.devices.items():
+            if str(device.address.endpoint) == message.get("endpoint"):
+                at_s, hz = wiring.readings.get(name, (None, None))[:2]
+                return {"at_s": at_s, "frequency_hz": hz, "problem": wiring.problem(name)}
+        return {"error": "the daemon has no device there"}
 
     def _read(self, message: Message) -> Message:
         """Control never waits, so the tool asks again with the same ticket until it has words."""
@@ -74,7 +83,7 @@ class Tools:
             ]
             if not limits_s:
                 return {
-                    "error": f"unit {read.unit} is not answering the daemon, and a wait for it "
+                    "barred": f"unit {read.unit} is not answering the daemon, and a wait for it "
                     "would hold up control; run `dergate lockout` first, or stop the daemon"
                 }
             if isinstance(link.endpoint, SerialPort) and read.count > SERIAL_WORDS:

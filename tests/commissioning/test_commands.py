@@ -48,9 +48,9 @@ def test_the_tools_go_through_a_running_daemon(cabinet, start_daemon):
 
     read = {"ask": "read", "ticket": "t", "endpoint": f"127.0.0.1:{rig.battery.port}"}
     read |= {"unit": 1, "table": "input", "address": 0, "count": 2, "timeout_s": 1}
-    for change, cause in (({"unit": 9}, "would hold up control"), ({"count": 126}, "count")):
-        with pytest.raises(DaemonError, match=cause):
-            ask(rig.site.parent / "state", read | change)
+    assert "would hold up control" in ask(rig.site.parent / "state", read | {"unit": 9})["barred"]
+    with pytest.raises(DaemonError, match="count"):
+        ask(rig.site.parent / "state", read | {"count": 126})
 
     done = dergate("commission", rig.site, "--yes", "--json")
     faults = json.loads(done.stdout)["ders"]["bess"]["faults"]

@@ -138,6 +138,13 @@ async def test_a_switched_load_is_not_let_go_within_its_run_time(commission):
     assert wiring.now - wiring.asked[-1][0] >= 60
 
 
+@pytest.mark.parametrize("follows", ["", "# sold\n", "\n"])
+def test_a_new_model_gets_a_line_of_its_own(tmp_path, follows):
+    path = write_site(tmp_path, change={"\n[reserves]": follows + "[reserves]"})
+    expected = path.read_text().replace("1000\n", "1000\nmodel = {lag_s = 3.0}\n")
+    assert with_models(path, {"bess": {"lag_s": 3.0}}) == expected
+
+
 def test_the_refresh_is_the_time_between_changes():
     changes = Changes({"frequency": 0})
     for tick in range(100):

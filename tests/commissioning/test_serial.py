@@ -4,6 +4,7 @@ import json
 import os
 import select
 import struct
+import subprocess
 import termios
 import threading
 import time
@@ -15,7 +16,8 @@ from pymodbus.framer import FramerRTU
 from gateway.config.profiles import load_profile
 from hil.emulator import answer
 from hil.registers import MeterDevice, RegisterImage
-from tests.sites import dergate, write_site
+from tests.peers import wait_for
+from tests.sites import DERGATE, dergate, write_site
 
 UNIT = 3
 
@@ -60,3 +62,30 @@ def test_probe_reads_a_port_that_the_daemon_holds_under_another_name(port, tmp_p
     found = json.loads(dergate("probe", f"modbus-rtu://{port}?unit=3", *options).stdout)
     assert found["through_daemon"]
     assert (found["frequency_hz"], found["power_kw"]) == pytest.approx((49.98, -12))
+
+
+@pytest.mark.parametrize("through_daemon", [False, True])
+def test_probe_listens_to_a_monitor(tmp_path, start_daemon, through_daemon):
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    address = f"serial://{os.ttyname(theirs)}"
+    if through_daemon:
+        change = {"./meter.toml": "meinberg-fdm-500ms", "poll_hz = 50\n": ""}
+        site = write_site(tmp_path, address, f"modbus-rtu://{tmp_path}/absent", change=change)
+        start_daemon(site).wait_status(bool, "an answer")
+    command = [
+        DERGATE,
+        "probe",
+        address,
+        "--profile",
+        "meinberg-fdm-500ms",
+        "--seconds=0",
+        "--json",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        line = b"F:49.984 FD:-00.016 REF:15:03:30 PLT:15:03:30.378 TD:+00.378\r\n"
+        wait_for(lambda: os.write(ours, line) and process.poll() is not None, 30)
+        found = json.load(process.stdout)
+    os.close(ours)
+    os.close(theirs)
+    assert (found["frequency_hz"], found["through_daemon"]) == (49.984, through_daemon)
