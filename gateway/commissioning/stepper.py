@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from gateway.commissioning.plan import UntestableError
 from gateway.commissioning.rig import Ask
+from gateway.config.blocks import SLOW_S
+from gateway.config.profile import PART
 from gateway.config.site import Site
 from gateway.daemon.pipe import Message
 
@@ -40,10 +42,7 @@ class Stepper:
         self._request: Message = {"ask": "trial", "run": uuid.uuid4().hex, "der": name}
         self._request["meter"] = meter
         self._spec = spec = self._der.spec(name, site.profiles[name])
-        self.look_s = spec.poll_s
-        if meter:
-            refresh_s = site.profiles[meter].device.refresh_s or 0
-            self.look_s = max(self.look_s, refresh_s, 1 / site.devices[meter].poll_hz)
+        self.look_s = max(_fresh_every_s(site, each) for each in (name, meter or name))
         self._silence_s = 5 + 3 * spec.poll_s + site.profiles[name].bus.quiet_s
         self._heard_at: float | None = None
         self._failing_at: float | None = None
@@ -146,6 +145,13 @@ class Stepper:
         return Level(
             fmean(self._last("power", span_s)), fmean(metered) if metered else None, noise_kw
         )
+
+
+def _fresh_every_s(site: Site, name: str) -> float:
+    profile = site.profiles[name]
+    powers = [point for key, point in profile.points.items() if key == "power" or PART in key]
+    slow_s = SLOW_S if any(point.slow for point in powers) else 0.0
+    return max(1 / site.devices[name].poll_hz, profile.device.refresh_s or 0, slow_s)
 
 
 def _noise(powers: list[float]) -> float:
