@@ -57,13 +57,17 @@ def scan(
         return {"devices": devices, "skipped_units": skipped}
 
     found = outcome_of(look(), as_json, {"devices": []})
+    _conclude(found, as_json, target, isinstance(endpoints[0], SerialPort))
+
+
+def _conclude(found: dict[str, Any], as_json: bool, target: str, is_serial: bool) -> None:
     if as_json:
         print(json.dumps(found))
-    if skipped:
+    if skipped := found["skipped_units"]:
         advice = "control depends on this link; to try them, run `dergate lockout` first"
         print(f"{len(skipped)} units were not tried: {advice}", file=sys.stderr)
     if not found["devices"]:
-        hint = ", or swap the wires A and B" * isinstance(endpoints[0], SerialPort)
+        hint = ", or swap the wires A and B" * is_serial
         raise CommandError(f"no unit answers on {target}; try --units 1-247{hint}", FAILED)
 
 
