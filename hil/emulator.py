@@ -4,9 +4,7 @@ from gateway.config.address import Endpoint
 from gateway.config.profile import Profile
 from hil.ports import Listener
 from hil.registers import Device, RegisterImage
-from hil.servers import ModbusServer, Station, answer
-
-__all__ = ["Emulator", "answer"]
+from hil.servers import ModbusServer, Station
 
 
 class Emulator:
