@@ -36,6 +36,12 @@ min_kw = -100
 max_kw = 100
 capacity_kwh = 1000
 """
+# The daemon shrugs off a refusal of either call, so they are tried by themselves, in its sandbox.
+CALLS = f"""
+[Service]
+ExecStartPre={PYTHON} -c "import ctypes, os; os.setpriority(os.PRIO_PROCESS, 0, 19); \\
+    assert ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512)) >= 0"
+"""
 
 
 def sh(command: str) -> str:
@@ -147,11 +153,20 @@ def change(setpoints_kw: list[float]) -> None:
     SITE.write_text(more)
     sh("systemctl reload dergate")
     see("a reload takes effect", lambda: setpoints_kw[-1] == 15 and unit("MainPID") == pid)
+    Path("/run/systemd/system/dergate.service.d").mkdir()
+    Path("/run/systemd/system/dergate.service.d/calls.conf").write_text(CALLS)
     see("it records", lambda: status().get("seq"))
     before = status()
     sh("dpkg --install /trial/newer/*.deb")
     see("an upgrade restarts it", lambda: status().get("pid", int(pid)) != int(pid))
-    see("and keeps the site file", lambda: SITE.read_text() == more and setpoints_kw[-1] == 15)
+    see(
+        "the sandbox allows adjtimex and setpriority",
+        lambda: "code=exited ; status=0" in unit("ExecStartPre"),
+    )
+    see(
+        "the upgrade keeps the site file",
+        lambda: SITE.read_text() == more and setpoints_kw[-1] == 15,
+    )
     see("and the records", lambda: (status()["seq"] or 0) > before["seq"])
     assert status()["store"]["stream"] == before["store"]["stream"]
     sh("dpkg --purge dergate-iec104 dergate")
