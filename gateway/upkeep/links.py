@@ -58,9 +58,9 @@ def through_daemon(site: Site, status: Status) -> Iterator[Finding]:
 
 def devices_directly(site: Site) -> Iterator[Finding]:
     """With the daemon's own drivers, which write nothing while they are given no setpoint."""
-    devices = asyncio.run(_read_each(site))
+    seen = asyncio.run(_read_each(site))
     for name, device in site.devices.items():
-        reading, problem = devices.readings.get(name), devices.problem(name)
+        reading, problem = seen[name]
         if reading is None or problem:
             yield Finding("device", name, "failed", problem or f"no answer from {device.address}")
         elif lacking := [point for point in _needed(site, name) if _value(reading, point) is None]:
@@ -93,7 +93,7 @@ def _needed(site: Site, name: str) -> list[str]:
     return [point for point, is_needed in needs.items() if is_needed]
 
 
-async def _read_each(site: Site) -> Devices:
+async def _read_each(site: Site) -> dict[str, tuple[Reading | None, str | None]]:
     heard = asyncio.Event()
     devices = Devices(site, lambda _: heard.set())
     slowest_s = max(
@@ -106,7 +106,8 @@ async def _read_each(site: Site) -> Devices:
                 while len(devices.readings) < len(site.devices):
                     await heard.wait()
                     heard.clear()
-    return devices
+        # Taken while the links are open: closing one is a problem of its own.
+        return {name: (devices.readings.get(name), devices.problem(name)) for name in site.devices}
 
 
 def broker_directly(mqtt: MqttSettings) -> Finding:

@@ -1,6 +1,7 @@
 import json
 import os
 import socket
+import subprocess
 import zipfile
 from datetime import UTC, datetime, timedelta
 
@@ -12,8 +13,8 @@ from gateway.config.site import load_site
 from gateway.daemon.lock import claim
 from gateway.upkeep import links, machine
 from gateway.upkeep.examination import examine
-from tests.peers import Mosquitto, free_port
-from tests.sites import dergate, write_site
+from tests.peers import Mosquitto, free_port, wait_for
+from tests.sites import DERGATE, dergate, write_site
 
 PASSWORD = "correct-horse"
 
@@ -153,3 +154,15 @@ def test_a_serial_port_must_be_there(tmp_path):
     for end in ends:
         os.close(end)
     assert found == {there: "ok", gone: "failed"}
+
+
+def test_serial_devices_are_read_with_no_daemon(tmp_path):
+    monitor, bus = tmp_path / "monitor", tmp_path / "bus"
+    change = {"./meter.toml": "meinberg-fdm-500ms", "poll_hz = 50": ""}
+    site = write_site(tmp_path, f"serial://{monitor}", f"modbus-rtu://{bus}?parity=N", "", change)
+    with subprocess.Popen([DERGATE, "emulate", site], stdout=subprocess.DEVNULL) as bench:
+        try:
+            wait_for(lambda: monitor.exists() and bus.exists(), 30, "the ports")
+            assert results(examine(site).findings, "device") == {"main": "ok", "bess": "ok"}
+        finally:
+            bench.terminate()
