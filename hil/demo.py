@@ -41,6 +41,9 @@ max_kw = 100
 capacity_kwh = 200
 model = {{ ramp_kw_per_s = 400 }}
 
+[web]
+listen = "127.0.0.1:0"
+
 [reserves]
 {reserves}
 """
@@ -51,6 +54,7 @@ _RESERVES = "fcr_n_kw = 20\nfcr_d_up_kw = 60\nfcr_d_down_kw = 60"
 class Demo:
     site: Path
     broker_port: int | None = None
+    page_url: str | None = None
     started: float | None = None
 
     def elapsed_s(self, now: float) -> float:
@@ -92,7 +96,9 @@ async def running_demo(
         deadline = loop.time() + START_S
         while demo.started is None:
             try:
-                await demo.status()
+                demo.page_url = (await demo.status())["web"]["url"]
+                if not demo.page_url:
+                    raise DaemonError("the page is not served yet")
                 demo.started = loop.time()
             except DaemonError:
                 if daemon.returncode is not None or loop.time() > deadline:

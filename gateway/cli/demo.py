@@ -72,6 +72,7 @@ def _introduce(site: Demo, playback: Playback | None) -> None:
     status = shlex.join([_own_command(), "status", str(site.site)])
     print(f"An emulated 100 kW battery sells FCR-N and FCR-D.\n{story}")
     frame = shlex.join([_own_command(), "frame", str(site.site)])
+    print(f"  page:   {site.page_url}")
     print(f"  status: {status}\n  offer:  {frame}\n  MQTT:   {broker}", flush=True)
 
 

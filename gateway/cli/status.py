@@ -10,9 +10,10 @@ from rich.live import Live
 from rich.text import Text
 
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument
-from gateway.cli.status_view import one_line, screen, verdict
+from gateway.cli.status_view import one_line, screen
 from gateway.config.errors import ConfigError
 from gateway.config.site import load_settings
+from gateway.flexframe.delivery import verdict
 from gateway.uplink.local import DaemonError, ask
 
 

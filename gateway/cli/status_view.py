@@ -6,6 +6,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from gateway.flexframe.delivery import verdict
+
 Status = dict[str, Any]
 
 _VERDICTS = {
@@ -15,17 +17,6 @@ _VERDICTS = {
     "testing": ("IN TEST MODE: no capacity is offered", "magenta"),
     "idle": ("IDLE: no reserve is sold for this moment", "cyan"),
 }
-
-
-def verdict(status: Status) -> str:
-    sold = [product for product in status["products"].values() if product["sold_kw"]]
-    if status["test"]:
-        return "testing"
-    if not sold:
-        return "idle"
-    if all(product["maintained_kw"] >= product["sold_kw"] - 1e-3 for product in sold):
-        return "delivering"
-    return "reduced" if any(product["maintained_kw"] for product in sold) else "not_delivering"
 
 
 def _figure(value: float | None, form: str, unit: str = "") -> str:
@@ -113,5 +104,7 @@ def screen(status: Status) -> RenderableType:
     if station := status["iec104"]:
         state = f"connections: {station['connections']}" if station["up"] else "not listening"
         facts["iec 104"] = f"{station['listen']}, {state}"
+    if web := status.get("web"):
+        facts["page"] = web["url"] or f"{web['listen']}, not listening"
     lines = [Text.assemble((f"{name:<11}", "dim"), text) for name, text in facts.items()]
     return Group(headline(status), "", *lines, "", products_table(status), "", _ders_table(status))

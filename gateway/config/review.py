@@ -23,6 +23,8 @@ def review(site: Site) -> Review:
         failures += [(f"mqtt.{key}", cause) for key, cause in mqtt.problems()]
     if station := site.settings.iec104:
         failures += station.problems()
+    if web := site.settings.web:
+        failures += web.problems()
     return Review(
         [Problem(site.path, *each) for each in failures],
         [Problem(site.path, *each) for each in _doubts(site)],

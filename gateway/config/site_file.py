@@ -13,6 +13,7 @@ from gateway.config.mqtt import MqttSettings
 from gateway.config.section import Label, LocalPath, Section
 from gateway.config.store import StoreSettings
 from gateway.config.tso import TsoSettings
+from gateway.config.web import WebSettings
 from gateway.control.products import PRODUCTS
 
 
@@ -82,6 +83,7 @@ class SiteFile(Section):
     store: StoreSettings = StoreSettings()
     mqtt: MqttSettings | None = None
     iec104: Iec104Settings | None = None
+    web: WebSettings | None = None
 
     @property
     def rated_kw(self) -> float:

@@ -11,6 +11,7 @@ import socket
 import sys
 from collections.abc import AsyncIterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import structlog
 
@@ -30,6 +31,9 @@ from gateway.store.recorder import Recorder
 from gateway.uplink.iec104.station import Station
 from gateway.uplink.local_server import LocalServer
 from gateway.uplink.mqtt import Inbox, MqttUplink
+
+if TYPE_CHECKING:
+    from gateway.uplink.web.server import WebServer
 
 ANSWER_S = 1.5
 
@@ -54,6 +58,12 @@ class _Service:
             mute_native_code()
             fresh = partial(self._ask_control, {"ask": "status"})
             self._station = Station(settings.iec104, settings.rated_kw, self._desk.lease, fresh)
+        self._web: WebServer | None = None
+        if settings.web:
+            from gateway.uplink.web import server
+
+            status = partial(self._answer, {"ask": "status"})
+            self._web = server.WebServer(settings.web, settings, status)
         self._ids = itertools.count()
         self._replies: dict[int, asyncio.Future[Message]] = {}
         self._seq: int | None = None
@@ -72,6 +82,7 @@ class _Service:
             if self._uplink:
                 jobs += [self._uplink.run(), self._frames.publish(self._uplink.frames.publish)]
             jobs += [self._station.run()] if self._station else []
+            jobs += [self._web.run()] if self._web else []
             tasks = [group.create_task(job) for job in jobs]
             following = group.create_task(self._follow(messages))
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, following.cancel)
@@ -125,6 +136,7 @@ class _Service:
             alarms += self._detail.alarms + self._reload_alarms
             alarms += self._uplink.alarms if self._uplink else []
             alarms += self._station.alarms if self._station else []
+            alarms += self._web.alarms if self._web else []
             listed = [alarm.model_dump() for alarm in alarms]
             if not self._pipe.congested:
                 linked = not self._uplink or self._uplink.status()["connected"]
@@ -150,6 +162,7 @@ class _Service:
             reply |= {"seq": self._seq, "store": self._recorder.status(), "mqtt": mqtt}
             reply["service_pid"] = os.getpid()
             reply["iec104"] = self._station.status() if self._station else None
+            reply["web"] = self._web.status() if self._web else None
         return reply
 
     async def _reload(self) -> Message:

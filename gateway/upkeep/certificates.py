@@ -14,7 +14,7 @@ _VERSION, _UTC_TIME = 0xA0, 0x17
 
 def credential_files(settings: SiteFile) -> dict[str, Path]:
     """By the key that names each."""
-    tables = {"mqtt": settings.mqtt, "iec104": settings.iec104}
+    tables = {"mqtt": settings.mqtt, "iec104": settings.iec104, "web": settings.web}
     return {
         f"{name}.{key}": value
         for name, table in tables.items()

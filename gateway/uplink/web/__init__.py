@@ -1,0 +1,1 @@
+"""The local page and its read-only API."""

@@ -1,0 +1,78 @@
+"""The daemon's status in Prometheus's text format. A missing value has no series."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from gateway.flexframe.delivery import VERDICTS
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_OF_SITE = {
+    "frequency_hz": "The trusted grid frequency.",
+    "power_kw": "The measured sum over the DERs; positive is injection.",
+    "setpoint_kw": "The baseline plus all activations.",
+    "baseline_kw": "The site's power with no activation.",
+    "shortfall_kw": "What the rules asked for, and the limits did not allow.",
+    "reactive_kvar": "The measured sum of reactive power.",
+    "soc_pct": "The batteries' charge together.",
+    "clock_synced": "Whether the clock is synchronised.",
+    "orders_waiting": "Orders that have not begun.",
+    "uptime_s": "The time since the daemon started.",
+}
+_OF_PRODUCT = {
+    "sold_kw": "Capacity sold for this moment.",
+    "maintained_kw": "Capacity that could be delivered now.",
+    "activation_kw": "The product's share of the setpoint.",
+}
+_OF_DER = {
+    "power_kw": "Measured power; positive is injection.",
+    "setpoint_kw": "The power asked for.",
+    "soc_pct": "A battery's charge.",
+    "available_kw": "What sun or wind allows.",
+}
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+Series = list[tuple[dict[str, str], float | None]]
+Family = tuple[str, str, Series]
+
+
+def exposition(site: str, status: dict[str, Any] | None) -> bytes:
+    lines = []
+    for name, meaning, series in _families(status):
+        kind = "counter" if name.endswith("_total") else "gauge"
+        lines += [f"# HELP dergate_{name} {meaning}", f"# TYPE dergate_{name} {kind}"]
+        for labels, value in series:
+            pairs = {"site": site, **labels}.items()
+            text = ",".join(f'{key}="{each.translate(_ESCAPES)}"' for key, each in pairs)
+            if value is not None:
+                lines.append(f"dergate_{name}{{{text}}} {float(value)!r}")
+    return "\n".join([*lines, ""]).encode(errors="replace")
+
+
+def _families(status: dict[str, Any] | None) -> Iterator[Family]:
+    yield _single("up", "Whether the control process answers.", status is not None)
+    if status is None:
+        return
+    states: Series = [({"state": each}, each == status["state"]) for each in VERDICTS]
+    yield "state", "1 for the state of delivery that holds.", states
+    for key, meaning in _OF_SITE.items():
+        yield _single(key, meaning, status.get(key))
+    for label, meanings in (("product", _OF_PRODUCT), ("der", _OF_DER)):
+        parts = status[f"{label}s"].items()
+        for key, meaning in meanings.items():
+            yield f"{label}_{key}", meaning, [({label: name}, p.get(key)) for name, p in parts]
+    raised = dict.fromkeys((alarm["code"], alarm["subject"] or "") for alarm in status["alarms"])
+    yield "alarm", "1 while raised.", [({"code": c, "subject": s}, 1) for c, s in raised]
+    yield _single("alarms", "Alarms that are raised.", len(raised))
+    yield _single("orders_running", "Orders that are running.", len(status["orders"]))
+    yield _single("missed_ticks_total", "Control ticks missed.", status["missed_ticks"])
+    store, mqtt = status["store"], status["mqtt"] or {}
+    yield _single("mqtt_connected", "Whether the broker is connected.", mqtt.get("connected"))
+    yield _single("store_size_mb", "The size of the history.", store["size_mb"])
+    yield _single("store_unsent_samples", "Samples in the outbox.", store["unsent_samples"])
+    yield _single("store_dropped_total", "Records deleted before being sent.", store["dropped"])
+    yield _single("store_lost_total", "Records that were never stored.", store["lost"])
+
+
+def _single(name: str, meaning: str, value: float | None) -> Family:
+    return name, meaning, [({}, value)]

@@ -1,0 +1,94 @@
+"""What each path answers."""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from gateway.config.site_file import SiteFile
+from gateway.flexframe.delivery import verdict
+from gateway.store.query import QueryError, parse_query
+from gateway.uplink.web import metrics
+from gateway.uplink.web.catalogue import Asset, catalogue
+from gateway.uplink.web.data import Queries
+from gateway.uplink.web.exchange import Request, Response, as_json, refusal
+
+Status = dict[str, Any]
+AskStatus = Callable[[], Awaitable[Status]]
+
+FRESH_S = 0.25
+"""However many ask, the control process is asked at most this often."""
+
+_SILENT = "the control process does not answer"
+_FILES = {
+    "": ("index.html", "text/html"),
+    "page.css": ("page.css", "text/css"),
+    "page.js": ("page.js", "text/javascript"),
+    "chart.js": ("chart.js", "text/javascript"),
+    "icon.svg": ("icon.svg", "image/svg+xml"),
+}
+
+
+class Routes:
+    def __init__(self, site: SiteFile, ask_status: AskStatus) -> None:
+        self._site, self._ask_status = site.site, ask_status
+        self._assets, self._queries = catalogue(site), Queries(site.site.state_dir)
+        folder = files(__package__) / "static"
+        self._files = {
+            path: Response((folder / name).read_bytes(), f"{kind}; charset=utf-8")
+            for path, (name, kind) in _FILES.items()
+        }
+        self._asking, self._asked_at = asyncio.Lock(), -math.inf
+        self._newest: Status | None = None
+
+    async def answer(self, request: Request) -> Response:
+        if request.method not in ("GET", "HEAD"):
+            return refusal(405, "everything here is read-only", ("Allow", "GET, HEAD"))
+        match request.path.removeprefix("/").removesuffix("/").split("/"):
+            case [name] if name in self._files:
+                return self._files[name]
+            case ["status" | "healthz" | "metrics" as name]:
+                return self._view(name, await self._status())
+            case ["assets"]:
+                return as_json({"assets": [asset.summary() for asset in self._assets.values()]})
+            case ["assets", ref, *_] if ref not in self._assets:
+                return refusal(404, "there is no such asset; /assets/ lists them")
+            case ["assets", ref]:
+                asset, status = self._assets[ref], await self._status()
+                live = status and asset.live(status)
+                return as_json({**asset.summary(), "fields": list(asset.fields), "live": live})
+            case ["assets", ref, "data"]:
+                return await self._data(self._assets[ref], request)
+        return refusal(404, "there is no such path; try /, /status, /assets/, /healthz or /metrics")
+
+    def _view(self, name: str, status: Status | None) -> Response:
+        if name == "metrics":
+            return Response(metrics.exposition(self._site.id, status), metrics.CONTENT_TYPE)
+        if status is None:
+            return refusal(503, _SILENT)
+        health = {"state": status["state"], "alarms": len(status["alarms"])}
+        return as_json(health if name == "healthz" else status)
+
+    async def _data(self, asset: Asset, request: Request) -> Response:
+        try:
+            query = parse_query(
+                request.parameters,
+                fields=asset.fields,
+                usual_fields=asset.usual_fields,
+                now_s=time.time(),
+                zone=ZoneInfo(self._site.timezone),
+            )
+        except QueryError as error:
+            return refusal(400, str(error))
+        return await self._queries.answer(asset, query)
+
+    async def _status(self) -> Status | None:
+        async with self._asking:
+            if time.monotonic() - self._asked_at >= FRESH_S:
+                status = await self._ask_status()
+                self._newest = None if "error" in status else {"state": verdict(status), **status}
+                self._asked_at = time.monotonic()
+            return self._newest

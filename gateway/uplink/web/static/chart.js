@@ -1,0 +1,64 @@
+// A time chart in SVG. A point is {ms, mean, least, greatest}; a null or a pause breaks the line.
+
+const LEFT = 46, RIGHT = 6, TOP = 8, BOTTOM = 20;
+
+function shape(name, attributes, text = "") {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.textContent = text;
+  return node;
+}
+
+function scale(values, level, reach) {
+  const least = Math.min(level - reach, ...values), greatest = Math.max(level + reach, ...values);
+  const rough = (greatest - least) / 5, power = 10 ** Math.floor(Math.log10(rough));
+  const step = [1, 2, 5, 10].map((n) => n * power).find((each) => each >= rough * 0.999);
+  const first = Math.floor(least / step + 1e-6), last = Math.ceil(greatest / step - 1e-6);
+  const ticks = Array.from({ length: last - first + 1 }, (_, n) => (first + n) * step);
+  return { ticks, decimals: Math.max(0, -Math.floor(Math.log10(step) + 1e-6)) };
+}
+
+function runs(points, gapMs) {
+  const found = [];
+  let before = null;
+  for (const point of points) {
+    if (point.mean !== null) {
+      if (before?.mean == null || point.ms - before.ms > gapMs) found.push([]);
+      found.at(-1).push(point);
+    }
+    before = point;
+  }
+  return found;
+}
+
+export function draw(svg, { startMs, endMs, tickMs, gapMs, label }, level, reach, lines) {
+  const { width, height } = svg.getBoundingClientRect();
+  const values = Object.values(lines).flat().flatMap((p) => [p.mean, p.least, p.greatest]);
+  const { ticks, decimals } = scale(values.filter(Number.isFinite), level, reach);
+  const bottom = height - BOTTOM, right = width - RIGHT;
+  const x = (ms) => LEFT + Math.max(0, (ms - startMs) / (endMs - startMs)) * (right - LEFT);
+  const y = (value) => bottom - ((value - ticks[0]) / (ticks.at(-1) - ticks[0])) * (bottom - TOP);
+  const path = (run, key) => run.map((p) => `${x(p.ms).toFixed(1)} ${y(p[key]).toFixed(1)}`).join("L");
+  const parts = [];
+  for (let ms = Math.ceil(startMs / tickMs) * tickMs; ms <= endMs; ms += tickMs) {
+    parts.push(shape("path", { class: "grid", d: `M${x(ms)} ${TOP}V${bottom}` }));
+    const place = { x: x(ms), y: height - 5, "text-anchor": "middle" };
+    if (x(ms) < width - 18) parts.push(shape("text", place, label(ms)));
+  }
+  for (const tick of ticks) {
+    const kind = Math.abs(tick - level) < 1e-9 ? "grid level" : "grid";
+    const place = { x: LEFT - 6, y: y(tick) + 4, "text-anchor": "end" };
+    parts.push(shape("path", { class: kind, d: `M${LEFT} ${y(tick)}H${right}` }));
+    parts.push(shape("text", place, tick.toFixed(decimals).replace("-", "−")));
+  }
+  for (const [name, points] of Object.entries(lines)) {
+    for (const run of runs(points, gapMs)) {
+      if (run[0].least !== undefined) {
+        const d = `M${path(run, "least")}L${path([...run].reverse(), "greatest")}Z`;
+        parts.push(shape("path", { class: `band ${name}`, d }));
+      }
+      parts.push(shape("path", { class: `line ${name}`, d: `M${path(run, "mean")}h0` }));
+    }
+  }
+  svg.replaceChildren(...parts);
+}

@@ -1,0 +1,178 @@
+// Everything from the daemon enters the page as text nodes, never as markup.
+import { draw } from "./chart.js";
+
+const MINUTE_MS = 60_000, HOUR_MS = 60 * MINUTE_MS, LIVE_MS = 5 * MINUTE_MS, PATIENCE_MS = 4000;
+const FIELDS = "fields=frequency_hz,power_kw,setpoint_kw";
+const DAY = `from=24h&step=5m&stats=mean,least,greatest&${FIELDS}`;
+const STATES = {
+  delivering: ["good", "Delivering", "All that is sold can be delivered."],
+  reduced: ["note", "Delivering less than is sold", "A product has less capacity than is sold."],
+  not_delivering: ["bad", "Not delivering", "None of what is sold can be delivered."],
+  testing: ["note", "In test mode", "No capacity is offered while the test runs."],
+  idle: ["", "Idle", "No reserve is sold for this moment."],
+};
+const PRODUCTS = { fcr_n: "FCR-N", fcr_d: "FCR-D", fcr_ce: "FCR CE", ffr: "FFR", afrr: "aFRR", mfrr: "mFRR" };
+
+let site = null, assets = [], status = null, answeredAt = 0, live = [], day = null, dayDueAt = 0;
+
+const byId = (id) => document.getElementById(id);
+const dataPath = (query) => `assets/${encodeURIComponent(site.ref)}/data?${query}`;
+const clock = (ms, style) => new Date(ms).toLocaleString("sv", { timeZone: site.timezone, ...style });
+const productName = (name) => name.replace(/^(.*?)(?:_(up|down))?$/, (_, kind, way) => `${PRODUCTS[kind] ?? kind} ${way ?? ""}`.trim());
+
+function figure(value, decimals = 1, signed = false) {
+  if (value == null) return "–";
+  const size = Math.abs(value).toFixed(decimals);
+  return (Number(size) === 0 ? "" : value < 0 ? "−" : signed ? "+" : "") + size;
+}
+const signed = (value) => figure(value, 1, true);
+const kw = (value) => (value == null ? "unknown" : `${signed(value)} kW`);
+
+function element(name, className, ...children) {
+  const node = Object.assign(document.createElement(name), { className });
+  node.append(...children);
+  return node;
+}
+
+// What has not changed is left alone, so that it can be selected, and is not read aloud again.
+function put(id, ...children) {
+  const node = byId(id), next = node.cloneNode();
+  next.append(...children);
+  if (!node.isEqualNode(next)) node.replaceChildren(...next.childNodes);
+}
+
+function table(id, words, numbers, rows, empty) {
+  const row = (name, cells) =>
+    element("tr", "", ...cells.map((cell, n) => element(name, n < words.length ? "" : "number", ...[cell].flat())));
+  if (rows.length) put(id, row("th", [...words, ...numbers]), ...rows.map((cells) => row("td", cells)));
+  else put(id, element("tr", "empty", element("td", "", empty)));
+}
+
+function banner(tone, headline, text) {
+  byId("state").className = `banner ${tone}`;
+  put("state", element("strong", "", headline), text);
+  document.title = `${headline} · ${status?.site ?? "dergate"}`;
+}
+
+async function get(path, timeoutMs = PATIENCE_MS) {
+  // fetch refuses an address with a password in it, which a relative one would inherit.
+  const address = new URL(path, location.origin + location.pathname);
+  const response = await fetch(address, { signal: AbortSignal.timeout(timeoutMs) });
+  const body = await response.json();
+  if (!response.ok) throw Object.assign(new Error(body.error), { name: "Refusal" });
+  return body;
+}
+
+function showFigures() {
+  const { frequency_hz: hz, power_kw: power, baseline_kw: baseline, soc_pct: soc, mqtt } = status;
+  const source = hz === null ? "no source is trusted" : `from ${status.frequency_source}`;
+  const range = `range ${signed(status.min_kw)} to ${kw(status.max_kw)}`;
+  put("site", status.site);
+  put("clock", `${clock(status.time)} ${site.timezone}${status.clock_synced ? "" : ", not synchronised"}`);
+  put("frequency", hz === null ? "unknown" : `${figure(hz, 3)} Hz`);
+  put("source", status.test ? `the test applies ${figure(status.applied_hz, 3)} Hz` : source);
+  put("power", kw(power));
+  put("asked", `${kw(status.setpoint_kw)} asked`);
+  put("response", kw(power === null ? null : power - baseline));
+  put("baseline", `baseline ${kw(baseline)}`);
+  const hasBattery = assets.some((asset) => asset.kind === "battery");
+  put("store-name", hasBattery ? "Charge" : "Range");
+  put("store", !hasBattery ? `${figure(status.max_kw - status.min_kw)} kW` : soc === null ? "unknown" : `${figure(soc)} %`);
+  put("range", range);
+  put("uplink", mqtt ? `MQTT is ${mqtt.connected ? "" : "not "}connected; samples to send: ${status.store.unsent_samples}` : "");
+}
+
+function showTables() {
+  const flag = (is, text, tone) => (is ? [" ", element("span", `badge ${tone}`, text)] : []);
+  const alarms = status.alarms.map((a) =>
+    element("li", "banner note", element("strong", "", [a.code, a.subject].filter(Boolean).join(" · ")), a.message));
+  put("alarms", ...alarms);
+  const products = Object.entries(status.products).filter(([, p]) => p.sold_kw || p.activation_kw).map(([name, p]) => [
+    [productName(name), ...flag(p.maintained_kw < p.sold_kw - 1e-3, "short", "bad")],
+    figure(p.sold_kw), figure(p.maintained_kw), signed(p.activation_kw),
+  ]);
+  table("products", ["Product"], ["Sold kW", "Maintained kW", "Activated kW"], products, "No reserve is sold for this moment.");
+  const ders = Object.entries(status.ders).map(([name, der]) => [
+    [
+      `${name} `, element("small", "", assets.find((asset) => asset.ref === name)?.kind.replace("_", " ") ?? ""),
+      ...flag(status.alarms.some((alarm) => alarm.subject === name), "alarm", "note"),
+    ],
+    signed(der.setpoint_kw), signed(der.power_kw),
+    der.soc_pct != null ? `${figure(der.soc_pct)} %` : der.available_kw != null ? `${figure(der.available_kw)} kW` : "–",
+  ]);
+  table("ders", ["DER"], ["Asked kW", "Measured kW", "Available"], ders, "");
+  const orders = status.orders.map((o) => [o.id, [`${o.type} `, element("small", "", `by ${o.source}`)], clock(o.end, { dateStyle: "short", timeStyle: "short" })]);
+  table("orders", ["Order", "Type"], ["Until"], orders, "No order is running.");
+  put("waiting", status.orders_waiting ? `Orders that have not begun: ${status.orders_waiting}` : "");
+}
+
+function charts(prefix, rows, axis) {
+  const points = (field) => rows.map((row) => ({
+    ms: row.ms, mean: row[`${field}.mean`], least: row[`${field}.least`], greatest: row[`${field}.greatest`],
+  }));
+  const timed = { ...axis, label: (ms) => clock(ms, { timeStyle: "short" }) };
+  const asked = points("setpoint_kw").map(({ ms, mean }) => ({ ms, mean }));
+  draw(byId(`${prefix}-hz`), timed, site.nominal_hz, 0.1, { frequency: points("frequency_hz") });
+  draw(byId(`${prefix}-kw`), timed, 0, 1, { measured: points("power_kw"), asked });
+}
+
+function showCharts() {
+  if (!status) return;
+  const endMs = Date.parse(status.time);
+  live = live.filter((row) => row.ms > endMs - LIVE_MS && row.ms <= endMs);
+  charts("live", live, { startMs: endMs - LIVE_MS, endMs, tickMs: MINUTE_MS, gapMs: PATIENCE_MS });
+  charts("day", day ?? [], { startMs: endMs - 24 * HOUR_MS, endMs, tickMs: 4 * HOUR_MS, gapMs: Infinity });
+}
+
+async function loadHistory() {
+  const rows = async (query) => (await get(dataPath(query), 65_000)).rows.map((row) => ({ ...row, ms: Date.parse(row.time) }));
+  dayDueAt = Date.now() + 2 * MINUTE_MS;
+  try {
+    const stored = (await rows(`from=5m&step=1&${FIELDS}`)).filter((row) => row.samples);
+    live = [...stored, ...live.filter((row) => row.ms > (stored.at(-1)?.ms ?? 0))];
+    day = await rows(DAY);
+    byId("day-fault").hidden = true;
+  } catch (error) {
+    put("day-fault", `The history could not be read: ${error.message}`);
+    byId("day-fault").hidden = false;
+    dayDueAt = Date.now() + 10_000;
+  }
+  showCharts();
+}
+
+function showSilence(error) {
+  const cause = error?.name === "Refusal" ? `It says: ${error.message}. ` : "";
+  const since = status ? `What is below is from ${clock(status.time)}, and may no longer be true. ` : "";
+  document.body.classList.add("silent");
+  banner("bad", "The daemon does not answer", `${cause}${since}This page keeps trying.`);
+}
+
+async function refresh() {
+  const next = await get("status");
+  if (next.service_pid !== status?.service_pid) {
+    [site, ...assets] = (await get("assets/")).assets;
+    byId("csv").href = dataPath(`${DAY}&format=csv`);
+  }
+  if (Date.now() - answeredAt > PATIENCE_MS) dayDueAt = 0;
+  status = next;
+  answeredAt = Date.now();
+  const means = ["frequency_hz", "power_kw", "setpoint_kw"].map((field) => [`${field}.mean`, status[field]]);
+  live.push({ ms: Date.parse(status.time), ...Object.fromEntries(means) });
+  document.body.classList.remove("silent");
+  document.querySelector("main").hidden = false;
+  banner(...STATES[status.state]);
+  showFigures();
+  showTables();
+  showCharts();
+  if (Date.now() >= dayDueAt && !document.hidden) loadHistory();
+}
+
+addEventListener("resize", showCharts);
+// A phone that wakes must not show its old figures as if they were new.
+document.addEventListener("visibilitychange", () => {
+  if (status && Date.now() - answeredAt > PATIENCE_MS) showSilence();
+});
+for (;;) {
+  await refresh().catch(showSilence);
+  await new Promise((resolve) => setTimeout(resolve, 1000));
+}
