@@ -1,6 +1,8 @@
+import json
 import re
 import signal
 import subprocess
+from urllib.request import ProxyHandler, build_opener
 
 import psutil
 import pytest
@@ -21,6 +23,9 @@ def test_the_demo_reports_over_mqtt_and_leaves_no_process(number, tmp_path, monk
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     with subprocess.Popen([DERGATE, "demo"], stdout=subprocess.PIPE, text=True) as demo:
         try:
+            page = next(line for line in demo.stdout if "page:" in line).split()[1]
+            with build_opener(ProxyHandler({})).open(f"{page}status", timeout=20) as answer:
+                assert json.load(answer)["site"] == "demo"
             port = next(found[1] for line in demo.stdout if (found := re.search(r"-p (\d+)", line)))
             with Subscriber(int(port)) as subscriber:
                 wait_for(lambda: subscriber.payloads("live"), 20, "a live sample")
