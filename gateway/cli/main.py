@@ -30,6 +30,8 @@ COMMANDS = {
     "adopt": "Commission",
     "points": "Commission",
     "prequalify": "Prove",
+    "report": "Prove",
+    "forecast": "Prove",
     "export": "Prove",
     "demo": "Bench",
     "emulate": "Bench",

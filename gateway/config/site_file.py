@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, create_model
 
 from gateway.config.devices import DerSettings, MeterSettings
+from gateway.config.forecast import ForecastSettings
 from gateway.config.iec104 import Iec104Settings
 from gateway.config.mqtt import MqttSettings
 from gateway.config.section import Label, LocalPath, Section
@@ -82,6 +83,7 @@ class SiteFile(Section):
     tso: TsoSettings = TsoSettings()
     store: StoreSettings = StoreSettings()
     mqtt: MqttSettings | None = None
+    forecast: ForecastSettings | None = None
     iec104: Iec104Settings | None = None
     web: WebSettings | None = None
 

@@ -46,7 +46,7 @@ def sample(controller: Controller, decision: Decision, time: str, clock_synced: 
         "test": test.name if test else None,
         "applied_hz": round(test.frequency_hz, 4) if test else None,
         "products": _products(controller, decision),
-        "ders": {unit.name: _der(unit, decision) for unit in units},
+        "ders": {unit.name: _der(unit, decision, controller.baselines.kw[unit]) for unit in units},
     }
     reactive = [unit.reactive_kvar for unit in units if unit.reactive_kvar is not None]
     if reactive or decision.reactive_kvar:
@@ -82,11 +82,15 @@ def _products(controller: Controller, decision: Decision) -> dict[str, ProductSa
     return found
 
 
-def _der(unit: Unit, decision: Decision) -> DerSample:
+def _der(unit: Unit, decision: Decision, baseline_kw: float) -> DerSample:
     entry: DerSample = {
         "power_kw": _rounded(unit.power_kw),
         "setpoint_kw": _rounded(unit.setpoint_kw),
     }
+    up_kw, down_kw = unit.sure[1] - baseline_kw, baseline_kw - unit.sure[0]
+    if unit.is_weather_driven:
+        up_kw = down_kw = unit.sure[1] - unit.sure[0]
+    entry["up_kw"], entry["down_kw"] = round(max(0.0, up_kw), 2), round(max(0.0, down_kw), 2)
     if unit.spec.reactive:
         entry["reactive_kvar"] = _rounded(unit.reactive_kvar)
         entry["setpoint_kvar"] = None if unit.is_locked else _kw(decision.reactive_kvar[unit.name])

@@ -106,7 +106,11 @@ class Cycle:
 
     def sample(self) -> Sample:
         is_synced = is_synchronised() and not self.book.clock.behind_s
-        return account.sample(self._controller, self.decision, rfc3339(time.time()), is_synced)
+        sample = account.sample(self._controller, self.decision, rfc3339(time.time()), is_synced)
+        for name, price in self.book.resolution.paid_per_kwh.items():
+            if name in sample["ders"]:
+                sample["ders"][name]["price_per_kwh"] = price
+        return sample
 
     def states(self) -> dict[str, DerState]:
         return der_states(self._controller, self.book.resolution, self.stepped_at)

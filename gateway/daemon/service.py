@@ -18,6 +18,7 @@ import structlog
 from gateway.config.errors import ConfigError
 from gateway.control.book.order import Order
 from gateway.daemon import signpost
+from gateway.daemon.forecasting import Forecasting
 from gateway.daemon.host import SERVICE_NICE, set_priority
 from gateway.daemon.logs import logging_to_stderr, mute_native_code
 from gateway.daemon.pipe import Message, Pipe, line, pack, unpack
@@ -64,6 +65,8 @@ class _Service:
 
             status = partial(self._answer, {"ask": "status"})
             self._web = server.WebServer(settings.web, settings, status)
+        offer = self._uplink.publish_forecast if self._uplink else lambda _: None
+        self._forecasting = Forecasting(self._site, offer, lambda: not self._desk.clock_is_wrong)
         self._ids = itertools.count()
         self._replies: dict[int, asyncio.Future[Message]] = {}
         self._seq: int | None = None
@@ -83,6 +86,7 @@ class _Service:
                 jobs += [self._uplink.run(), self._frames.publish(self._uplink.frames.publish)]
             jobs += [self._station.run()] if self._station else []
             jobs += [self._web.run()] if self._web else []
+            jobs += [self._forecasting.run()] if self._site.settings.forecast else []
             tasks = [group.create_task(job) for job in jobs]
             following = group.create_task(self._follow(messages))
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, following.cancel)
@@ -133,7 +137,7 @@ class _Service:
     async def _report(self) -> None:
         while True:
             alarms = self._recorder.alarms + self._local.alarms + self._desk.alarms
-            alarms += self._detail.alarms + self._reload_alarms
+            alarms += self._detail.alarms + self._reload_alarms + self._forecasting.alarms
             alarms += self._uplink.alarms if self._uplink else []
             alarms += self._station.alarms if self._station else []
             alarms += self._web.alarms if self._web else []
@@ -217,7 +221,3 @@ def main() -> int:
             structlog.get_logger().exception("the service process failed")
             return 1
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -98,7 +98,7 @@ class Supervisor:
             with theirs:
                 # Its own process group keeps Ctrl-C from it: control says when it ends.
                 process = await asyncio.create_subprocess_exec(
-                    *(sys.executable, "-P", "-m", "gateway.daemon.service"),
+                    *(sys.executable, "-P", "-m", "gateway.daemon.service_main"),
                     stdin=theirs.fileno(),
                     stdout=subprocess.DEVNULL,
                     process_group=0,

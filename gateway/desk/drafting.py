@@ -110,5 +110,6 @@ def _award(bid_id: str, bids: Iterable[Bid], order: Order) -> Order:
         der=bid.der,
         end_s=order.start_s + bid.duration_s,
         power_kw=(bid.power_kw,),
+        price_per_kwh=bid.price_per_kwh,
         bid=bid.id,
     )

@@ -38,6 +38,11 @@ class DerSample(TypedDict):
     soc_pct: NotRequired[float | None]
     available_kw: NotRequired[float | None]
     reactive_kvar: NotRequired[float | None]
+    up_kw: NotRequired[float]
+    down_kw: NotRequired[float]
+    """Its capacity from its baseline. For PV and wind, all that is available, either way."""
+    price_per_kwh: NotRequired[float]
+    """While it runs on a price signal or an award."""
     setpoint_kvar: NotRequired[float | None]
 
 

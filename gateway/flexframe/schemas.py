@@ -13,6 +13,7 @@ from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
 from gateway.flexframe.commands import Ack, Command
+from gateway.flexframe.forecast import Forecast
 from gateway.flexframe.frame import Frame
 from gateway.flexframe.records import Event, Record, Sample
 
@@ -47,6 +48,7 @@ TOPICS = {
     "online": Topic("online", bool, "Whether the gateway hears commands.", retain=True),
     "live": Topic("live", Sample, "The newest sample, each second.", qos=0),
     "samples": Topic("samples", Samples, "Every sample, in order and at least once."),
+    "forecast": Topic("forecast", Forecast, "The next day's capacity.", retain=True),
     "events": Topic("events", Events, "Alarms and changes of state."),
     "frame": Topic("frames/{der}", Frame, "Empty once the DER is removed.", retain=True),
     "command": Topic("commands", Command, "One command, never retained.", action="receive"),

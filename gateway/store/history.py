@@ -5,6 +5,8 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from itertools import chain, groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, Self
 
@@ -39,34 +41,60 @@ class History:
     def samples(
         self, start: datetime | None = None, end: datetime | None = None
     ) -> Iterator[dict[str, Any]]:
-        return map(self._unpacker.record, self._rows("sample", start, end))
+        return map(self._unpacker.record, chain.from_iterable(self._pages("sample", start, end)))
 
     def events(
         self, start: datetime | None = None, end: datetime | None = None
     ) -> Iterator[dict[str, Any]]:
-        return map(self._unpacker.record, self._rows("event", start, end))
+        return map(self._unpacker.record, chain.from_iterable(self._pages("event", start, end)))
 
     def series(
         self,
         fields: Sequence[tuple[str, ...]],
         start: datetime | None = None,
         end: datetime | None = None,
+        every: int = 1,
     ) -> Iterator[tuple[Any, ...]]:
-        """`(unix_s, *values)` for each sample: the fast way through a long period.
+        """`(unix_s, *values)` for each sample.
 
         A field is a path of keys, such as `("ders", "bess", "soc_pct")`; None where it is absent.
         """
+        for columns in self.columns(fields, start, end, every):
+            yield from zip(*columns, strict=True)
+
+    def columns(
+        self,
+        fields: Sequence[tuple[str, ...]],
+        start: datetime | None = None,
+        end: datetime | None = None,
+        every: int = 1,
+    ) -> Iterator[list[Sequence[Any]]]:
+        """The same, some rows at a time and by column: the fast way through a long period."""
         first_of_rest = 2 + len(COLUMNS["sample"])
-        plans: dict[int, tuple[list[int], bool]] = {}
         with self._explained():
-            for row in self._rows("sample", start, end):
-                if row[-2] not in plans:
-                    found = [_position(self._unpacker.layout(row[-2]), path) for path in fields]
-                    plans[row[-2]] = found, any(place >= first_of_rest for place in found)
-                places, needs_rest = plans[row[-2]]
-                rest = from_json(row[-1]) if needs_rest else ()
-                values = [row[0], row[1] / 1000, *row[2:-2], *rest, None]
-                yield values[1], *[values[place] for place in places]
+            for page in self._pages("sample", start, end, every):
+                for layout, rows in groupby(page, itemgetter(-2)):
+                    seqs, times_ms, *named, _, rests = zip(*rows, strict=True)
+                    places = [_position(self._unpacker.layout(layout), path) for path in fields]
+                    found: list[Sequence[Any]] = [seqs, [ms / 1000 for ms in times_ms], *named]
+                    if any(place >= first_of_rest for place in places):
+                        found += zip(*from_json(f"[{','.join(rests)}]"), strict=True)
+                    found.append([None] * len(seqs))
+                    yield [found[1], *(found[place] for place in places)]
+
+    def fields(self) -> list[tuple[str, ...]]:
+        """The path of every value that any record has had."""
+        with self._explained():
+            layouts = [
+                from_json(keys) for (keys,) in self._connection.execute("SELECT keys FROM layouts")
+            ]
+        return list(dict.fromkeys(path for layout in layouts for path in _paths(layout)))
+
+    def count(self, start: datetime | None = None, end: datetime | None = None) -> int:
+        span = _ms(start) if start else -_FOR_EVER_MS, _ms(end) if end else _FOR_EVER_MS
+        query = "SELECT count(*) FROM samples WHERE time_ms >= ? AND time_ms < ?"
+        with self._explained():
+            return int(self._connection.execute(query, span).fetchone()[0])
 
     def close(self) -> None:
         self._connection.close()
@@ -77,31 +105,36 @@ class History:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _rows(
-        self, kind: Kind, start: datetime | None, end: datetime | None
-    ) -> Iterator[tuple[Any, ...]]:
+    def _pages(
+        self, kind: Kind, start: datetime | None, end: datetime | None, every: int = 1
+    ) -> Iterator[list[tuple[Any, ...]]]:
         """A page at a time: a read left open would keep the writer's log growing."""
         after = (_ms(start) if start else -_FOR_EVER_MS, 0)
         end_ms = _ms(end) if end else _FOR_EVER_MS
         query = (
-            f"{select(kind)} WHERE (time_ms, seq) > (?, ?) AND time_ms < ?"
+            f"{select(kind)} WHERE (time_ms, seq) > (?, ?) AND time_ms < ? AND seq % {every:d} = 0"
             f" ORDER BY time_ms, seq LIMIT {_PAGE_ROWS}"
         )
         with self._explained():
             while page := self._connection.execute(query, (*after, end_ms)).fetchall():
-                yield from page
+                yield page
                 after = page[-1][1], page[-1][0]
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, ValueError) as error:
+        except (sqlite3.Error, ValueError, TypeError, IndexError) as error:
             raise StoreError(f"cannot read {self._path}: {error}") from error
 
 
 def _ms(moment: datetime) -> int:
     return math.ceil(round(moment.timestamp() * 1000, 3))
+
+
+def _paths(layout: Layout) -> Iterator[tuple[str, ...]]:
+    for key, place in layout.items():
+        yield from [(key,)] if isinstance(place, int) else ((key, *rest) for rest in _paths(place))
 
 
 def _position(layout: Layout, path: tuple[str, ...]) -> int:

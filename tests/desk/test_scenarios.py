@@ -201,5 +201,7 @@ def test_a_bid_is_honoured_once_and_offered_only_while_it_can_be(site):
     assert "not on offer" in plant.refuse("award", bid=bid.id)
     assert "cancel it first" in plant.refuse("setpoint", der="bess", power_kw=0, end=HOUR)
     assert "50 kW is free" in plant.refuse("reserve", product="afrr_up", capacity_kw=60, end=HOUR)
-    assert sum(course(plant, "bess", 2000, 1)) / HOUR == approx(25, abs=0.05)
+    powers = course(plant, "bess", 1000, 1)
+    assert plant.book.resolution.paid_per_kwh == {"bess": 0.2}
+    assert sum(powers + course(plant, "bess", 1000, 1)) / HOUR == approx(25, abs=0.05)
     assert plant.desk.bids("bess") == []

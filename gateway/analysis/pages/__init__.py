@@ -4,7 +4,18 @@ A plain `str` is always text, and is escaped. Only `Html`, which these functions
 """
 
 from gateway.analysis.pages.markup import Html, Number, join, tag
-from gateway.analysis.pages.page import Tone, badge, banner, columns, facts, page, section, table
+from gateway.analysis.pages.page import (
+    Tone,
+    badge,
+    banner,
+    bars,
+    cards,
+    columns,
+    facts,
+    page,
+    section,
+    table,
+)
 from gateway.analysis.pages.plots import Line, Shape, time_plot, xy_plot
 
 __all__ = [
@@ -15,6 +26,8 @@ __all__ = [
     "Tone",
     "badge",
     "banner",
+    "bars",
+    "cards",
     "columns",
     "facts",
     "join",

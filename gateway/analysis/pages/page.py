@@ -33,7 +33,13 @@ figure{margin:8px 0}figcaption{font-size:12px;color:#55606e}
 figcaption b{color:#1c2530}figcaption span{margin-left:14px;white-space:nowrap}
 figcaption i{display:inline-block;width:16px;margin-right:5px;vertical-align:middle}
 svg{display:block;width:100%;font-size:11px}svg text{fill:#55606e}
-@media screen and (max-width:640px){.columns{display:block}td,th{padding:4px}}
+.cards{display:flex;gap:12px;margin:12px 0}.cards div{flex:1;padding:10px 14px}
+.cards strong{display:block;font-size:26px;white-space:nowrap}
+.bars{display:grid;grid-template-columns:max-content 1fr max-content;gap:3px 10px;margin:10px 0}
+.bars i{display:block;height:100%;background:#0b62a8}
+.sheet+.sheet{break-before:page}
+@media screen and (max-width:640px){.columns{display:block}td,th{padding:4px}
+.cards strong{font-size:17px}}
 @media print{body{padding:0;font-size:11px}}
 @page{margin:14mm}
 """
@@ -75,6 +81,22 @@ def badge(text: str, tone: Tone) -> Html:
 
 def banner(headline: str, text: str, tone: Tone) -> Html:
     return tag("div", tag("strong", headline), text, class_=f"banner {tone}")
+
+
+def cards(items: Iterable[tuple[str, str, Tone]]) -> Html:
+    each = (tag("div", name, tag("strong", value), class_=tone) for name, value, tone in items)
+    return tag("div", *each, class_="cards")
+
+
+def bars(items: Iterable[tuple[str, float, str]]) -> Html:
+    """Each has a name, a length in percent, and a text."""
+    rows = (
+        join(
+            tag("small", name), tag("span", tag("i", style=f"width:{pct:.1f}%")), tag("small", text)
+        )
+        for name, pct, text in items
+    )
+    return tag("div", *rows, class_="bars")
 
 
 def columns(*blocks: str) -> Html:

@@ -139,9 +139,10 @@ class OrderBook:
             self._runs_on_price.add(der.name)
         else:
             self._runs_on_price.discard(der.name)
-        if None not in found.baselines_kw:
+        if not found.baselines_kw.keys() & {None, der.name}:
+            found.paid_per_kwh[der.name] = price
             running_kw = der.price.run_kw * (der.name in self._runs_on_price)
-            found.baselines_kw.setdefault(der.name, running_kw)
+            found.baselines_kw[der.name] = running_kw
 
     def _follow_own_times(self, der: DerSpec, found: Resolution, now: float, wall_s: float) -> None:
         zone, is_right = self._spec.zone, not self.clock.behind_s

@@ -19,6 +19,8 @@ class Resolution:
     reactive: dict[str | None, Reactive] = field(default_factory=dict)
     fixed_kw: dict[str, float] = field(default_factory=dict)
     prices: dict[str | None, float] = field(default_factory=dict)
+    paid_per_kwh: dict[str, float] = field(default_factory=dict)
+    """For each DER whose baseline a price or an award decides."""
     set_by: dict[str | None, Order] = field(default_factory=dict)
     """The order behind each baseline."""
 
@@ -47,13 +49,16 @@ def resolve(running: Iterable[tuple[Order, float]], standing_kw: Mapping[str, fl
             sellers[order.product] = order.source
         elif order.type == "activation" and order.product:
             found.activation_kw[order.product] = order.power_kw[0]
-        elif order.price_per_kwh is not None:
+        elif order.type == "price" and order.price_per_kwh is not None:
             found.prices[order.der] = order.price_per_kwh
         elif order.der and (order.source == "local" or order.type == "startup"):
             found.fixed_kw[order.der] = order.power_at(elapsed_s)
             found.set_by[order.der] = order
         else:
             _set(found, order, elapsed_s)
+    for der, order in found.set_by.items():
+        if der and order.price_per_kwh is not None:
+            found.paid_per_kwh[der] = order.price_per_kwh
     return found
 
 

@@ -60,7 +60,13 @@ class MqttUplink:
         self._inbox = inbox
         self.frames = RetainedFrames(self._prefix, ders, self._denials)
         self._live: dict[str, Any] = {}
+        self._forecast = ""
+        self._forecast_is_new = asyncio.Event()
         self._live_is_new = asyncio.Event()
+
+    def publish_forecast(self, payload: str) -> None:
+        self._forecast = payload
+        self._forecast_is_new.set()
 
     def publish_live(self, sample: dict[str, Any]) -> None:
         self._live = sample
@@ -126,7 +132,7 @@ class MqttUplink:
             log.info("mqtt connected", broker=self._settings.url, protocol=link.version)
         link.hear = self._hear
         jobs = [link.watch(), self._announce(link), self._send_live(link), self._send_acks(link)]
-        jobs += [self.frames.send(link), self.frames.find_removed(link)]
+        jobs += [self.frames.send(link), self.frames.find_removed(link), self._send_forecast(link)]
         jobs += [self._drain(link, kind) for kind in KINDS]
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
@@ -184,6 +190,15 @@ class MqttUplink:
             payload = json.dumps(self._live, separators=(",", ":"))
             await link.send(self._prefix + "live", payload, qos=0)
             await asyncio.sleep(METERED_S * self._settings.metered)
+
+    async def _send_forecast(self, link: Link) -> None:
+        while True:
+            self._forecast_is_new.clear()
+            await self._denials.wait_turn("forecast")
+            if not self._forecast or await self._deliver(
+                link, "forecast", self._forecast, retain=True
+            ):
+                await self._forecast_is_new.wait()
 
     async def _drain(self, link: Link, kind: Kind) -> None:
         is_packed = self._settings.metered and kind == "sample"

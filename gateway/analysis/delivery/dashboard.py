@@ -1,0 +1,252 @@
+"""report.html: for each product a page with its course and three figures, then the rest."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from gateway.analysis import pages
+from gateway.analysis.delivery.corridor import RULES, Corridor, family
+from gateway.analysis.delivery.kpis import Figures, outside
+from gateway.analysis.delivery.series import Array, Delivery
+from gateway.analysis.pages import Html, Line, Number, Shape, badge, facts, table, tag
+from gateway.analysis.pages.plots import BLUE, GREEN, GREY, ORANGE, RED
+from gateway.flexframe.records import rfc3339
+
+COLUMNS = 900
+MOST_PERIODS = 48
+_METHOD = (
+    "Positive power is injection. The activation given is the measured power less the baseline.",
+    "The corridor spans what was asked within the full activation time, widened by the tolerances. "
+    "Missing data counts as not delivered.",
+    "The overall figure weighs the quality by the time in activation, and the availability by the "
+    "time sold. This is the gateway's own evaluation, not a TSO's settlement.",
+)
+
+
+def figure(value: float | None, unit: str, digits: int = 1) -> Number:
+    """A share is rounded down, so that 100 % means all."""
+    if value is not None and unit == "%":
+        value = math.floor(value * 10**digits + 1e-6) / 10**digits
+    return Number("n/a" if value is None else f"{value:z,.{digits}f} {unit}".strip())
+
+
+def page(title: str, about: Mapping[str, str], products: list[Html], ders: Figures) -> Html:
+    method = pages.section("Method", *(tag("p", each) for each in _METHOD))
+    return pages.page(title, facts(about), *products, *_ders(ders), method)
+
+
+def product_pages(delivery: Delivery, band: Corridor, found: Figures) -> Html:
+    cards = pages.cards(
+        (
+            name,
+            figure(value, "%"),
+            "good" if value and value >= 99.95 else "note" if value and value >= 95 else "bad",
+        )
+        for name, value in (
+            ("Activation quality", found["activation_quality_pct"]),
+            ("Provision availability", found["availability_pct"]),
+            ("Overall", found["overall_pct"]),
+        )
+    )
+    notes = []
+    if found["missing_s"]:
+        text = (
+            f"{found['missing_s']:,.0f} s of {found['provision_s']:,.0f} s count as not delivered."
+        )
+        notes.append(pages.banner("Data is missing", text, "bad"))
+    if not found["availability_is_known"]:
+        text = "The file shows no headroom, so all capacity counts wherever there is data."
+        notes.append(pages.banner("Availability is assumed", text, "note"))
+    name = f"{delivery.product}, {found['capacity_kw']:g} kW"
+    first = pages.section(f"{name}: delivery", cards, *notes, *_course(delivery, band))
+    second = pages.section(f"{name}: details", *_details(delivery, found))
+    return pages.join(tag("div", first, class_="sheet"), tag("div", second, class_="sheet"))
+
+
+class _Axis:
+    """Rows in columns of pixels, each of which keeps its extremes."""
+
+    def __init__(self, delivery: Delivery) -> None:
+        time_s = delivery.time_s
+        span_s = float(time_s[-1] + delivery.lasts_s[-1] - time_s[0])
+        units = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+        name, unit_s = next((each for each in units if span_s > 4 * each[1]), units[-1])
+        self.label = (
+            f"{name} from {rfc3339(time_s[0])[:19] + 'Z' if delivery.dated else 'the start'}"
+        )
+        edges_s = time_s[0] + np.arange(COLUMNS) * span_s / COLUMNS
+        firsts = np.unique(np.searchsorted(time_s, edges_s))
+        self._firsts = firsts[firsts < len(time_s)]
+        self.x = np.append((time_s[self._firsts] - time_s[0]) / unit_s, span_s / unit_s)
+
+    def each(self, pick: np.ufunc, values: Array) -> list[float]:
+        found: list[float] = pick.reduceat(values, self._firsts).tolist()
+        return found
+
+    def line(self, label: str, values: Array, colour: str, dashed: bool = False) -> Line:
+        pairs = zip(self.each(np.fmin, values), self.each(np.fmax, values), strict=True)
+        ys = [None if math.isnan(y) else y for pair in pairs for y in pair]
+        return Line(label, np.repeat(self.x[:-1], 2).tolist(), ys, colour, dashed)
+
+    def areas(
+        self, label: str, lows: list[float], highs: list[float], colour: str
+    ) -> Iterator[Shape]:
+        run: list[tuple[float, float, float]] = []
+        for (left, right), low, high in zip(pairwise(self.x.tolist()), lows, highs, strict=True):
+            if not math.isnan(low + high):
+                run += [(left, low, high), (right, low, high)]
+            if run and (math.isnan(low + high) or right == self.x[-1]):
+                corners = [(x, y) for x, y, _ in run] + [(x, y) for x, _, y in reversed(run)]
+                yield Shape(label, corners, colour)
+                run = []
+
+
+def _course(delivery: Delivery, band: Corridor) -> Iterator[Html]:
+    axis, missing = _Axis(delivery), delivery.is_missing
+    is_idle = missing | (delivery.capacity_kw <= 0)
+    lows, highs = (
+        axis.each(pick, np.where(is_idle, np.nan, edge))
+        for pick, edge in ((np.fmin, band.lower_kw), (np.fmax, band.upper_kw))
+    )
+    shapes = list(axis.areas("corridor", lows, highs, GREEN))
+    reach_kw = float(np.nanmax(delivery.capacity_kw))
+    is_down = not delivery.product.endswith(("_up", "ffr"))
+    is_up = not delivery.product.endswith("_down")
+    failed = outside(delivery, band)
+    for label, where, colour in (
+        ("outside it", failed & ~missing, RED),
+        ("missing", missing, GREY),
+    ):
+        marks = [
+            1.0 if each else math.nan for each in axis.each(np.maximum, where.astype(np.float32))
+        ]
+        ends = (
+            [-reach_kw * is_down * each for each in marks],
+            [reach_kw * is_up * each for each in marks],
+        )
+        shapes += axis.areas(label, *ends, colour)
+    lines = [
+        axis.line("capacity", sign * delivery.capacity_kw, GREY, dashed=True)
+        for sign in (1,) * is_up + (-1,) * is_down
+    ]
+    lines += [
+        axis.line("asked", delivery.asked_kw, ORANGE),
+        axis.line("given", delivery.given_kw, BLUE),
+    ]
+    yield pages.time_plot("Activation", lines, axis.label, "kW", shapes=shapes, size=(960, 300))
+    lines = [
+        axis.line("baseline", delivery.baseline_kw, GREY),
+        axis.line("power", delivery.power_kw, BLUE),
+    ]
+    if delivery.available_kw is not None:
+        lines.append(axis.line("available power", delivery.available_kw, GREEN))
+    yield pages.time_plot("Power", lines, axis.label, "kW")
+
+
+def _pairs(title: str, rows: Mapping[str, str]) -> Html:
+    return pages.join(tag("h3", title), table(["", Number("")], rows.items()))
+
+
+def _details(delivery: Delivery, found: Figures) -> Iterator[Html]:
+    times, deviation, rule = (
+        found["activation_times"],
+        found["deviation"],
+        RULES[family(delivery.product)],
+    )
+    quality = {
+        f"Quality, {words}": figure(found[f"activation_quality_{side}_pct"], "%")
+        for side, words in (
+            ("up", "asked upwards"),
+            ("down", "asked downwards"),
+            ("zero", "asked for nothing"),
+        )
+    }
+    quality |= {
+        f"Availability, {s}wards": figure(found[f"availability_{s}_pct"], "%")
+        for s in ("up", "down")
+    }
+    speed = {
+        "Single changes": figure(times["changes"], "", 0),
+        "Least time": figure(times["least_s"], "s"),
+        "Greatest time": figure(times["greatest_s"], "s"),
+        f"Within {rule.full_s:g} s": figure(times["within_time_pct"], "%"),
+        "Never reached": figure(times["never_reached"], "", 0),
+    }
+    steady = {
+        f"Time with a request steady for {rule.full_s:g} s": figure(deviation["steady_s"], "s", 0),
+        "Greatest deviation": figure(deviation["greatest_kw"], "kW", 2),
+        "Greatest, of the request": figure(deviation["greatest_pct"], "%"),
+    }
+    energy = {
+        "Lost from PV and wind": figure(found["lost_energy_kwh"], "kWh", 2),
+        "The least that exact delivery loses": figure(found["least_lost_energy_kwh"], "kWh", 2),
+    }
+    for key, kwh in found.get("afrr_energy", {}).items():
+        energy[key.removesuffix("_kwh").replace("_", ", ").capitalize() + "wards"] = figure(
+            kwh, "kWh", 2
+        )
+    tables = pages.join(_pairs("Deviation", steady), _pairs("Energy", energy))
+    yield pages.columns(
+        _pairs("By direction", quality),
+        _pairs("Activation time", speed),
+        tables,
+        _histogram(deviation),
+    )
+    if check := found.get("mfrr_settlement"):
+        yield from _settlement(check, delivery.dated)
+
+
+def _histogram(deviation: Figures) -> Html:
+    edges, total_s = deviation["histogram_edges_pct"], deviation["steady_s"] or 1
+    names = [f"below {edges[0]}", *(f"{a} to {b}" for a, b in pairwise(edges)), f"from {edges[-1]}"]
+    shares = [100 * each / total_s for each in deviation["histogram_s"]]
+    bars = pages.bars(
+        (name, share, figure(share, "%")) for name, share in zip(names, shares, strict=True)
+    )
+    return pages.join(tag("h3", "Deviation in percent of capacity: share of the steady time"), bars)
+
+
+def _settlement(check: Figures, dated: bool) -> Iterator[Html]:
+    def row(name: str, values: Figures, unit: str) -> list[str]:
+        cells = [
+            figure(values[f"{key}_{unit.lower()}"], unit, 2)
+            for key in ("requested", "realised", "error")
+        ]
+        return [
+            name,
+            *cells,
+            badge("success", "good") if values["success"] else badge("failed", "bad"),
+        ]
+
+    if periods := check["periods"]:
+        shown = sorted(periods, key=lambda each: each["success"])[:MOST_PERIODS]
+        rows = [
+            row(rfc3339(each["start_s"])[:16] if dated else f"{each['start_s']:g} s", each, "kW")
+            for each in sorted(shown, key=lambda each: each["start_s"])
+        ]
+        yield tag(
+            "h3", f"mFRR settlement on ten-minute means: {len(shown)} of {len(periods)} periods"
+        )
+        headings = ["From", *map(Number, ("Requested", "Realised", "Error")), "Result"]
+        yield table(headings, [*rows, row("All", check, "kWh")])
+
+
+def _ders(ders: Figures) -> Iterator[Html]:
+    if ders:
+        headings = [
+            "DER",
+            *map(Number, ("Operational reliability", "Least", "Periods forecast", "Earnings")),
+        ]
+        rows = [
+            [
+                name,
+                figure(each["reliability_pct"], "%"),
+                figure(each["least_reliability_pct"], "%"),
+                figure(each["forecast_periods"], "", 0),
+                figure(each["earnings"], "", 2),
+            ]
+            for name, each in ders.items()
+        ]
+        yield pages.section("DERs", table(headings, rows))

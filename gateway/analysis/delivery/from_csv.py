@@ -1,0 +1,95 @@
+"""A delivery from a CSV of setpoint and power, made anywhere."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from gateway.analysis.delivery.series import Array, Delivery, Progress, Timeline, chunks
+from gateway.analysis.recordings import Column, ReadOptions, RecordingError, read_table
+
+KW_PER = {"w": 0.001, "kw": 1.0, "mw": 1000.0}
+_REQUIRED = ("setpoint", "power")
+_POWERS = (*_REQUIRED, "baseline", "available")
+_TSO_NAMES = {"setpoint": "ContOutSig", "power": "InsAcPow", "baseline": "CalcBaseline"}
+
+
+def read_delivery(
+    path: Path,
+    product: str,
+    capacity_kw: float | None,
+    headings: Mapping[str, str | None],
+    unit: str | None,
+    options: ReadOptions,
+    progress: Progress,
+) -> tuple[Delivery, float | None]:
+    """The delivery, and the earnings where the file has prices."""
+    columns = [_column(name, headings.get(name)) for name in _POWERS]
+    table = read_table(path, [*columns, Column("price_per_kwh", required=False)], options)
+    times, parts = [], []
+    for chunk in chunks(((time_s, *values) for time_s, values in table), progress):
+        times.append(chunk[:, 0].copy())
+        parts.append(chunk[:, 1:].astype(np.float32))
+    timeline, found = Timeline(np.concatenate(times)), dict[str, Array]()
+    for index, (name, column) in enumerate(zip(_POWERS, columns, strict=True)):
+        if heading := table.found.get(column.name):
+            usual = "mw" if heading.name.startswith(tuple(_TSO_NAMES.values())) else "kw"
+            kw_per = KW_PER.get((unit or heading.unit or usual).lower())
+            if kw_per is None:
+                raise RecordingError(f"{path}: {heading} is in {heading.unit}, which is no power")
+            found[name] = timeline.spread(
+                np.concatenate([each[:, index] for each in parts]) * kw_per
+            )
+    delivery = _delivery(path, product, table.dated, timeline, found, capacity_kw)
+    if "price_per_kwh" not in table.found:
+        return delivery, None
+    prices = timeline.spread(np.concatenate([each[:, -1] for each in parts]))
+    return delivery, delivery.kwh(prices * delivery.power_kw)
+
+
+def _column(name: str, heading: str | None) -> Column:
+    if heading:
+        return Column(heading)
+    aliases = (f"{name}_mw", f"{name}_w", name, *filter(None, [_TSO_NAMES.get(name)]))
+    return Column(f"{name}_kw", aliases, name in _REQUIRED)
+
+
+def _delivery(
+    path: Path,
+    product: str,
+    dated: bool,
+    timeline: Timeline,
+    found: Mapping[str, Array],
+    capacity_kw: float | None,
+) -> Delivery:
+    power_kw, available_kw = found["power"], found.get("available")
+    up, down = not product.endswith("_down"), not product.endswith(("_up", "ffr"))
+    baseline_kw = found.get("baseline", np.zeros_like(power_kw))
+    if available_kw is not None and "baseline" not in found:
+        if capacity_kw is None:
+            raise RecordingError(f"{path}: has available power and no baseline; give --capacity-kw")
+        baseline_kw = available_kw - capacity_kw * up
+    asked_kw = found["setpoint"] - baseline_kw
+    # Subtracting in single precision leaves crumbs, and those are no activation.
+    asked_kw[abs(asked_kw) <= 1e-6 * abs(baseline_kw)] = 0
+    capacity_kw = capacity_kw or float(np.nan_to_num(abs(asked_kw)).max())
+    if not capacity_kw:
+        raise RecordingError(f"{path}: nothing is ever asked for; give --capacity-kw")
+    delivery = Delivery(
+        product,
+        dated,
+        timeline.time_s,
+        timeline.lasts_s,
+        asked_kw,
+        power_kw - baseline_kw,
+        np.full_like(asked_kw, capacity_kw),
+        baseline_kw,
+        power_kw,
+    )
+    if available_kw is not None:
+        least_kw = capacity_kw * (1 - 1e-4)
+        delivery.can_up = (available_kw - baseline_kw >= least_kw) | (not up)
+        delivery.can_down = (baseline_kw >= least_kw) | (not down)
+        delivery.available_kw, delivery.lost_kw = available_kw, available_kw - power_kw
+        delivery.least_lost_kw = np.maximum(available_kw - found["setpoint"], 0)
+    return delivery

@@ -1,0 +1,1 @@
+"""The next day's reserve capacity."""
