@@ -19,6 +19,8 @@ from gateway.desk.intake import RejectedError
 from gateway.flexframe.records import rfc3339
 
 SLACK_KW = 1e-3
+MAX_AT_ONCE = 200
+"""A check's time grows with the square of this, and every other command waits for it."""
 Running = list[tuple[Order, float]]
 
 
@@ -45,8 +47,9 @@ class Admission:
             return
         # A source of higher rank may fall silent at any time, and this order must then hold.
         others = [each for each in others if RANK[each.source] <= RANK[order.source]]
-        for at_s in _changes([order, *others], start_s, order.end_s):
-            running = [(o, at_s - o.start_s) for o in others if o.start_s <= at_s < o.end_s]
+        for at_s, running in _moments(order, others, start_s):
+            if order.source == "mqtt" and len(running) >= MAX_AT_ONCE:
+                raise RejectedError(f"at most {MAX_AT_ONCE} orders can run at the same time")
             if cause := self._fault(order, at_s - order.start_s, running):
                 when = f" from {rfc3339(at_s)}" if at_s > wall_s else ""
                 raise RejectedError(f"infeasible{when}: {cause}")
@@ -161,6 +164,16 @@ class Admission:
             pushable |= set() if by.type == "award" else {by.key}
         self._plans[key] = _Plan(bases, short_kw, pushable)
         return self._plans[key]
+
+
+def _moments(order: Order, others: list[Order], start_s: float) -> Iterator[tuple[float, Running]]:
+    waiting = sorted(others, key=lambda each: -each.start_s)
+    begun: list[Order] = []
+    for at_s in _changes([order, *others], start_s, order.end_s):
+        while waiting and waiting[-1].start_s <= at_s:
+            begun.append(waiting.pop())
+        begun = [each for each in begun if at_s < each.end_s]
+        yield at_s, [(each, at_s - each.start_s) for each in begun]
 
 
 def _changes(orders: list[Order], start_s: float, end_s: float) -> Iterator[float]:

@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
@@ -81,7 +82,9 @@ class Desk:
             found = [o for o in self.orders.values() if o.source == "local" and o.der in ders]
             return self._keep_local([replace(each, end_s=each.start_s) for each in found])
 
-        self._hand_over(await self._in_thread(end))
+        # A lock-out waits for this, and should not queue behind a long command for nothing.
+        if any(order.source == "local" for order in self.orders.values()):
+            self._hand_over(await self._in_thread(end))
 
     def note_ended(self, key: str, number: int) -> None:
         def forget() -> None:
@@ -93,7 +96,8 @@ class Desk:
         self._thread.submit(forget)
 
     def bids(self, der: str, age: int = 0) -> list[offers.Bid]:
-        if der not in self.states or self.clock_is_wrong:
+        # During a reload, control may already tell of a DER that this site lacks.
+        if der not in self.states or der not in self._site.settings.ders or self.clock_is_wrong:
             return []
         settings, orders = self._site.settings.ders[der], self.orders.values()
         found = offers.bids(der, settings, self.states[der], orders, time.time(), age)
@@ -136,7 +140,12 @@ class Desk:
         return _rejected(command_id, reason)
 
     def _reconcile(self, in_control: list[Order], ended: set[tuple[str, int]]) -> list[Order]:
-        stored = {o.key: o for o in map(Order.from_dict, self._store.open())}
+        stored: dict[str, Order] = {}
+        for values in self._store.open():
+            # Control passes over a damaged order too.
+            with suppress(TypeError, KeyError):
+                order = Order.from_dict(values)
+                stored[order.key] = order
         for key, number in ended:
             if key in stored and stored[key].number == number:
                 self._store.close_order(stored.pop(key).key)
@@ -167,6 +176,8 @@ class Desk:
         try:
             if found_id and (first := self._store.answer(found_id)):
                 return first, []
+            if found_id and f"mqtt/{found_id}" in self.orders:  # Its answer was lost or pruned.
+                return Ack(id=found_id, status="accepted"), []
             if isinstance(command, RejectedError):
                 raise command
             _check_freshness(command, retained, wall_s)

@@ -26,7 +26,8 @@ class LiveFrames:
 
     async def all(self) -> dict[str, dict[str, Any]]:
         await self._has_sample.wait()
-        return {name: self._frame(name) for name in self._builder.ders}
+        names = [name for name in self._builder.ders if name in self._desk.states]
+        return {name: self._frame(name) for name in names}
 
     async def publish(self, send: Callable[[str, str], None]) -> None:
         paces = {
@@ -36,6 +37,8 @@ class LiveFrames:
         await self._has_sample.wait()
         while True:
             for name, pace in paces.items():
+                if name not in self._desk.states:  # A reload has just removed it.
+                    continue
                 if pace.is_due(frame := self._frame(name), time.monotonic()):
                     send(name, json.dumps(frame, separators=(",", ":")))
                 # A command need not wait for the frames of a large site.

@@ -1,14 +1,18 @@
 import json
+import sqlite3
+from contextlib import closing
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
+from gateway.config.site import load_site
+from gateway.control.controller import Controller
 from gateway.control.products import PRODUCTS
 from gateway.desk import intake
 from gateway.flexframe.commands import ProductName
-from tests.control.mixed import BATTERY, PV
+from tests.control.mixed import BATTERY, PV, write_mixed
 
 HOUR = 3600
 
@@ -256,3 +260,66 @@ def test_what_cannot_be_stored_is_refused_but_a_cancel_still_stops_the_power(pla
     assert target(plant) == 5
     assert "was ended" in plant.refuse("cancel", order=order)
     assert (target(plant), plant.desk.alarms[0].code) == (0, "orders_unwritable")
+
+
+def test_back_to_back_schedules_never_dip_to_zero_between_them(plant):
+    for n, kw in enumerate((5, 6)):
+        plant.accept("schedule", step_s=1, power_kw=[kw, kw], start=2 * n)
+    plant.run(1)
+    plant.offset_s -= 0.25
+    assert {target(plant, 0.1) for _ in range(25)} == {5, 6}
+
+
+def damage(plant, statement):
+    plant.wait(plant.desk.close())
+    with closing(sqlite3.connect(plant.state_dir / "orders.db")) as db, db:
+        db.execute(statement)
+    plant.restart_service()
+
+
+def test_the_id_of_an_open_order_is_a_repeat_even_if_its_answer_is_gone(plant):
+    plant.accept("setpoint", id="x", power_kw=5, end=HOUR)
+    damage(plant, "DELETE FROM answers")
+    plant.accept("setpoint", id="x", power_kw=9, end=2 * HOUR)
+    assert target(plant) == 5
+    plant.restart()
+    assert target(plant) == 5
+
+
+def test_a_stored_order_with_a_damaged_field_does_not_stop_the_service(plant):
+    order = plant.accept("setpoint", power_kw=5, end=HOUR)
+    damage(plant, "UPDATE orders SET body = replace(body, 'step_s', 'stEp_s')")
+    plant.restart()
+    assert target(plant) == 5
+    plant.accept("cancel", order=order)
+
+
+@pytest.mark.parametrize("odd", ["\ud800", "a\0b"])
+def test_text_that_cannot_be_stored_is_refused_wherever_it_stands(plant, odd):
+    for field in ("id", "type", "der", "end", odd):
+        assert "malformed" in plant.refuse("setpoint", **{"power_kw": 1, "end": 9, field: odd})
+    assert plant.desk.alarms == []
+
+
+def test_a_reload_that_removes_and_shrinks_ders_leaves_their_orders_unmet(site):
+    plant = site(a=BATTERY, b=BATTERY)
+    orders = {plant.accept("setpoint", der=name, power_kw=80, end=HOUR) for name in "ab"}
+    plant.book.lock(frozenset("b"))
+    smaller = {"a": BATTERY.replace("max_kw = 100", "max_kw = 50")}
+    plant.site = load_site(write_mixed(plant.site.path.parent, "", smaller))
+    plant.controller = Controller(plant.site.spec(), plant.controller)
+    plant.book.change_to(plant.site.spec(), {})
+    plant.restart_service()
+    assert plant.book.locked == frozenset()
+    del plant.plants["b"]
+    assert (target(plant), plant.unmet()) == (50, orders)
+    plant.accept("setpoint", power_kw=10, end=HOUR)
+    assert len(plant.desk.orders) == 1
+
+
+def test_only_so_many_orders_run_at_once(plant):
+    for _ in range(200):
+        plant.accept("reserve", product="fcr_n", capacity_kw=0.1, start=10, end=20)
+    assert "at most 200" in plant.refuse("reserve", product="fcr_n", capacity_kw=0.1, end=11)
+    plant.accept("reserve", product="fcr_n", capacity_kw=0.1, start=20, end=30)
+    assert plant.lease(60, power_kw=1).status == "accepted"

@@ -76,7 +76,8 @@ class OrderBook:
             self._tell("order_ended", order, f"has ended: {why}")
 
     def change_to(self, spec: SiteSpec, standing_kw: Mapping[str, float]) -> None:
-        self._spec, self._standing_kw, self._review_at = spec, standing_kw, -math.inf
+        self._spec, self._standing_kw = spec, standing_kw
+        self.lock(self.locked & {der.name for der in spec.ders})
 
     def lock(self, names: frozenset[str]) -> None:
         self.locked, self._review_at = names, -math.inf

@@ -38,7 +38,10 @@ class Order:
 
     def power_at(self, elapsed_s: float) -> float:
         index = int(elapsed_s / self.step_s + 1e-6) if self.step_s else 0
-        return self.power_kw[index] if index < len(self.power_kw) else 0.0
+        if index < len(self.power_kw):
+            return self.power_kw[index]
+        # A schedule can outlast its steps for a moment, while it hands over to the next.
+        return 0.0 if self.type == "startup" else self.power_kw[-1]
 
     def replaces(self, older: Self) -> bool:
         if (self.source, self.type, self.product) != (older.source, older.type, older.product):
