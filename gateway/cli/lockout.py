@@ -5,14 +5,17 @@ from typing import Annotated, Any
 import typer
 
 from gateway.cli.outcome import FAILED, CommandError, SiteArgument
+from gateway.cli.release import let_go
 from gateway.config import lockout as tags
 from gateway.config.errors import suggestion
-from gateway.config.site import load_settings
+from gateway.config.site import load_settings, load_site
 from gateway.config.site_file import SiteFile
-from gateway.daemon.lock import is_claimed
+from gateway.daemon.lock import AlreadyRunningError, is_claimed
+from gateway.drivers.found import left_held
 from gateway.uplink.local import DaemonError, NotRunningError, ask
 
 PATIENCE_S = 15.0
+_LEFT_HELD = "an earlier run left it held; stop the daemon, and use `dergate release`"
 
 DerArgument = Annotated[
     str | None, typer.Argument(metavar="[DER]", help="One DER; by default the whole site.")
@@ -40,28 +43,39 @@ def ask_patiently(state_dir: Path, request: dict[str, Any]) -> dict[str, Any]:
             time.sleep(0.1)
 
 
+def running_ders(state_dir: Path, der: str | None) -> list[str]:
+    """The whole site is what the daemon runs: its file may have been edited since."""
+    return [der] if der else [*ask_patiently(state_dir, {"ask": "status"})["ders"]]
+
+
 def lockout(site: SiteArgument, der: DerArgument = None) -> None:
     """Release a DER or the site, and write nothing to it until it is unlocked."""
     settings = settings_with(site, der)
-    state_dir, names, failure = settings.site.state_dir, [der] if der else [*settings.ders], None
+    state_dir, failures = settings.site.state_dir, []
     try:
         tags.lock(state_dir, der)
     except OSError as error:
-        failure = f"the lock-out cannot be saved, so a restart would end it: {error}"
+        failures.append(f"the lock-out cannot be saved, so a restart would end it: {error}")
+    outcome = "is locked out and released"
     try:
-        unreleased = _released(state_dir, names)
-        outcome = "is locked out and released"
-    except NotRunningError:
-        unreleased, outcome = (
-            {},
-            "is locked out; the daemon is not running, and nothing was written",
-        )
-    except DaemonError as error:
+        try:
+            names = running_ders(state_dir, der)
+            unreleased = _released(state_dir, names)
+            for name in left_held(settings).intersection(names):
+                unreleased.setdefault(name, _LEFT_HELD)
+        except NotRunningError:
+            held = [name for name in left_held(settings) if der in (None, name)]
+            unreleased = let_go(load_site(site), held) if held else {}
+            if not held:
+                outcome = "is locked out; the daemon is not running, and nothing was written"
+    except (DaemonError, AlreadyRunningError) as error:
         raise CommandError(f"the lock-out is NOT confirmed: {error}", FAILED) from None
-    for name, cause in unreleased.items():
-        failure = f"{name} is locked out, but could not be released, and may hold power: {cause}"
-    if failure:
-        raise CommandError(failure, FAILED)
+    failures += [
+        f"{name} is locked out, but could not be released, and may hold power: {cause}"
+        for name, cause in unreleased.items()
+    ]
+    if failures:
+        raise CommandError("\n".join(failures), FAILED)
     print(f"{der or settings.site.id} {outcome}. This is no electrical isolation.")
 
 

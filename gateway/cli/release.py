@@ -1,33 +1,42 @@
 import asyncio
+from collections.abc import Collection
 
 from gateway.cli.outcome import FAILED, CommandError, SiteArgument
 from gateway.config import lockout
 from gateway.config.site import Site, load_site
 from gateway.daemon.lock import AlreadyRunningError, StateDirError, claim
 from gateway.drivers.devices import Devices
+from gateway.drivers.found import left_held
 
 
 def release(site: SiteArgument) -> None:
     """Let go of every DER, with no daemon, and restore the modes that were found."""
     loaded = load_site(site)
-    state_dir, ders = loaded.settings.site.state_dir, loaded.settings.ders
-    locked = lockout.locked(state_dir, ders)
+    settings = loaded.settings
+    # A lock-out must not keep a DER at the power at which a crash left it.
+    locked = lockout.locked(settings.site.state_dir, settings.ders) - left_held(settings)
     try:
-        with claim(state_dir):
-            failed = asyncio.run(_release(loaded, locked))
+        failed = let_go(loaded, settings.ders.keys() - locked)
     except AlreadyRunningError:
         raise CommandError(f"the daemon is running; use `dergate lockout {site}`", FAILED) from None
-    except StateDirError:
-        # No daemon can run on a folder that cannot be used, and the devices must still be let go.
-        failed = asyncio.run(_release(loaded, locked))
-    for name in [each for each in ders if each not in failed]:
+    for name in [each for each in settings.ders if each not in failed]:
         print(f"{name} is {'locked out, and was left alone' if name in locked else 'released'}")
     if failed:
         lines = [f"{name} could not be released: {cause}" for name, cause in failed.items()]
         raise CommandError("\n".join(lines), FAILED)
 
 
-async def _release(site: Site, locked: frozenset[str]) -> dict[str, str]:
-    devices = Devices(site, lambda _: None)
-    await devices.release(site.settings.ders.keys() - locked)
-    return devices.unreleased
+def let_go(site: Site, names: Collection[str]) -> dict[str, str]:
+    """Returns why it failed, by DER."""
+
+    async def job() -> dict[str, str]:
+        devices = Devices(site, lambda _: None)
+        await devices.release(names)
+        return devices.unreleased
+
+    try:
+        with claim(site.settings.site.state_dir):
+            return asyncio.run(job())
+    except StateDirError:
+        # No daemon can run on a folder that cannot be used, and the devices must still be let go.
+        return asyncio.run(job())

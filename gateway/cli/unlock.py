@@ -1,6 +1,10 @@
-from gateway.cli.lockout import DerArgument, ask_patiently, settings_with
+from contextlib import closing
+from pathlib import Path
+
+from gateway.cli.lockout import DerArgument, ask_patiently, running_ders, settings_with
 from gateway.cli.outcome import FAILED, CommandError, SiteArgument
 from gateway.config import lockout as tags
+from gateway.store.orders import OrderStore
 from gateway.uplink.local import DaemonError, NotRunningError
 
 
@@ -10,9 +14,19 @@ def unlock(site: SiteArgument, der: DerArgument = None) -> None:
     state_dir = settings.site.state_dir
     try:
         tags.unlock(state_dir, der, settings.ders)
-        ask_patiently(state_dir, {"ask": "unlock", "ders": [der] if der else [*settings.ders]})
+        ask_patiently(state_dir, {"ask": "unlock", "ders": running_ders(state_dir, der)})
     except NotRunningError:
-        pass
+        _end_stored_setpoints(state_dir, der)
     except (OSError, DaemonError) as error:
         raise CommandError(f"it is still locked out: {error}", FAILED) from None
     print(f"{der or settings.site.id} is back under its orders")
+
+
+def _end_stored_setpoints(state_dir: Path, der: str | None) -> None:
+    """The next start would take them up again."""
+    with closing(OrderStore(state_dir)) as store:
+        for order in store.open():
+            if order.get("source") == "local" and der in (None, order.get("der")):
+                store.close_order(f"local/{order.get('id')}")
+        if any(alarm.code == "orders_unwritable" for alarm in store.alarms):
+            raise CommandError("the lock-out has ended, but a local setpoint may not have", FAILED)

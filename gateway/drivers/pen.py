@@ -34,7 +34,7 @@ class Pen:
         return any(until - now > DAY_S for until in self._paid_until.values())
 
     def encode(self, name: str, value: float) -> list[int]:
-        point, times = self._reader.profile.points[name], self._reader.times(name)
+        point, times = self._reader.point(name), self._reader.times(name)
         if times is None:
             raise LinkError(f"the device reports no scale or rating for {name}")
         low, high = -math.inf, math.inf
@@ -50,7 +50,7 @@ class Pen:
             raise LinkError(f"{value:g} does not fit the device's {name}") from None
 
     async def read(self, name: str) -> list[int]:
-        point = self._reader.profile.points[name]
+        point = self._reader.point(name)
         words = await self._reader.words(point.unit, point.table, point.address, point.words)
         self._known[place(point)] = words
         return words
@@ -60,7 +60,7 @@ class Pen:
         return await self.write_words({n: self.encode(n, v) for n, v in values.items()}, again)
 
     async def write_words(self, words: Mapping[str, list[int]], again: bool = False) -> bool:
-        points = {name: self._reader.profile.points[name] for name in words}
+        points = {name: self._reader.point(name) for name in words}
         for name, point in points.items():
             if point.stored and place(point) not in self._known:
                 await self._look(name)

@@ -6,7 +6,7 @@ from gateway.config.blocks import FACTOR, Block, blocks, reads
 from gateway.config.devices import DeviceSettings
 from gateway.config.point import Point
 from gateway.config.profile import PART, Profile
-from gateway.drivers.modbus import RefusedError
+from gateway.drivers.modbus import LinkError, RefusedError
 from gateway.drivers.registers import decode, power_of_ten
 from gateway.drivers.sunspec import chain, mapping
 
@@ -33,6 +33,7 @@ class Reader:
         self.values: Values = {}
         self.refusal: str | None = None
         self.models: list[chain.Model] = []
+        self.discoveries = 0
         device = profile.device
         self.identity = {"manufacturer": device.manufacturer, "model": device.model}
         self._link, self._unit, self._timeout_s = link, unit, timeout_s
@@ -43,6 +44,14 @@ class Reader:
     def forget(self) -> None:
         """After a gap it may be another device, or the same with another map."""
         self._blocks = None
+
+    def point(self, name: str) -> Point:
+        """For writing. A discovered map can be lost or replaced between any two requests."""
+        if self._given.discover and self._blocks is None:
+            raise LinkError("the device's SunSpec models have not been found anew")
+        if name not in self.profile.points:
+            raise LinkError(f"the device no longer has {name}")
+        return self.profile.points[name]
 
     async def read(self, slow: bool = True) -> Values:
         """Raises LinkError where nothing could be read. A point that was refused is None."""
@@ -91,13 +100,13 @@ class Reader:
             )
             self.identity = mapping.identity(self.models)
             self.profile = mapping.profile_for(self.models, self._given, self._settings)
+            self.discoveries += 1
         points = self.profile.points
         self._parts = [] if "power" in points else [n for n in points if n.startswith(PART)]
         self._blocks, self.values = reads(self.profile), {}
 
     async def _take_apart(self, block: Block) -> bool:
         """One register that this firmware lacks must not cost its neighbours."""
-        assert self._blocks is not None
         singles = [
             blocks({name: point}, self.profile.bus)[0] for name, point in block.points.items()
         ]
@@ -111,7 +120,8 @@ class Reader:
                 answered = True
             except RefusedError:
                 continue
-        if answered:
+        # A release reads beside the poller, which may have changed the blocks meanwhile.
+        if answered and self._blocks and block in self._blocks:
             place = self._blocks.index(block)
             self._blocks[place : place + 1] = singles
         return answered

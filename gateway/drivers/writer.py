@@ -34,8 +34,8 @@ class Writer:
         self._wanted: tuple[float, float | None] | None = None
         self._written_kw: float | None = None
         self._wake = asyncio.Event()
-        self._taken_in: tuple[int, int] | None = None
-        self._touched = self._is_spent = False
+        self._taken_in: tuple[int, int, int] | None = None
+        self._is_spent = False
         self._failure: str | None = None
         self._failing_since: float | None = None
 
@@ -109,9 +109,8 @@ class Writer:
         for step in profile.control.release:
             if step.restore and (key := place(profile.points[step.point])) not in found:
                 found[key] = await self._pen.read(step.point)
-        if found != self._found.words:
+        if found != self._found.words or not self._found.is_held:
             await self._found.keep(found)
-        self._touched = True
         await self._write_all(profile.control.prepare)
 
     async def _has_lapsed(self) -> bool:
@@ -125,7 +124,7 @@ class Writer:
         if self._wanted is None:
             return
         profile, (power_kw, kvar) = self._reader.profile, self._wanted
-        is_stored = profile.points[profile.setpoint_names[0]].stored
+        is_stored = self._reader.point(profile.setpoint_names[0]).stored
         await self._ask_for(power_kw, again and (not is_stored or bool(profile.releases_after_s)))
         if kvar is not None and (point := profile.points.get("reactive_setpoint")):
             await self._pen.write({"reactive_setpoint": kvar}, again and not point.stored)
@@ -141,7 +140,7 @@ class Writer:
 
     async def _write_all(self, steps: Iterable[Write]) -> None:
         for step in steps:
-            is_stored = self._reader.profile.points[step.point].stored
+            is_stored = self._reader.point(step.point).stored
             await self._pen.write_words({step.point: self._words(step)}, again=not is_stored)
 
     def _words(self, step: Write) -> list[int]:
@@ -149,7 +148,7 @@ class Writer:
 
     async def release(self, regardless: bool = False) -> None:
         """Call with `run` ended. Every step is tried; the first failure is then raised."""
-        if not (regardless or self._touched or self._link.connected.is_set()):
+        if not (regardless or self._found.is_held or self._link.connected.is_set()):
             return
         self._taken_in = self._failing_since = self._failure = self._written_kw = None
         await wait_at_most(self._link.connected, 1.0)
@@ -157,6 +156,8 @@ class Writer:
             await self._try_to_read()
         profile = self._reader.profile
         if not all(name in profile.points for name in profile.setpoint_names):
+            if self._found.is_held:
+                raise LinkError("the device no longer has the SunSpec model that it was taken by")
             return
         self._pen.forget()
         jobs: list[Callable[[], Awaitable[object]]] = [
@@ -173,8 +174,8 @@ class Writer:
                 failures.append(error)
         if failures:
             raise failures[0]
-        if self._found.words:
-            await self._found.keep({})
+        if self._found.is_held:
+            await self._found.keep(None)
 
     async def _try_to_read(self) -> None:
         try:
@@ -185,7 +186,7 @@ class Writer:
 
     async def _let_go(self, step: Write) -> None:
         profile = self._reader.profile
-        point = profile.points[step.point]
+        point = self._reader.point(step.point)
         words = self._found.words.get(place(point)) if step.restore else self._words(step)
         if step.restore and (
             not words or len(words) != point.words or decode(point, words) is None
@@ -199,5 +200,5 @@ class Writer:
         assert words is not None
         await self._pen.write_words({step.point: words}, again=not point.stored)
 
-    def _epoch(self) -> tuple[int, int]:
-        return self._link.connections, self._poller.outages
+    def _epoch(self) -> tuple[int, int, int]:
+        return self._link.connections, self._poller.outages, self._reader.discoveries

@@ -53,3 +53,30 @@ def test_a_release_that_fails_is_reported(tmp_path, meter, start_daemon):
         battery.refuses_writes = False
         reaches(battery, 0)
         daemon.wait_alarms("locked_out", "capacity_short")
+
+
+def test_with_no_daemon_a_lock_out_undoes_what_a_crash_left(tmp_path, meter, battery, start_daemon):
+    site = write_site(tmp_path, meter.address, battery.address)
+    meter.show(49.9)
+    daemon = start_daemon(site)
+    daemon.wait_alarms()
+    assert dergate("set", site, "--kw", -35, "--seconds", 600).returncode == 0
+    reaches(battery, -35)
+    daemon.process.kill()
+    daemon.process.wait()
+    battery.refuses_writes = True
+    assert "may hold power" in dergate("lockout", site).stderr
+    daemon = start_daemon(site)
+    daemon.wait_status(lambda status: status["alarms"], "the start")
+    assert "may hold power" in dergate("lockout", site).stderr
+    daemon.stop()
+    battery.refuses_writes = False
+    assert (dergate("release", site).stdout, battery.setpoint_kw) == ("bess is released\n", 0)
+    writes = len(battery.writes)
+    assert "left alone" in dergate("release", site).stdout
+    assert len(battery.writes) == writes
+    assert dergate("unlock", site).returncode == 0
+    start_daemon(site)
+    reaches(battery, 20)
+    site.write_text(site.read_text().replace("ders.bess", "ders.renamed"))
+    assert (dergate("lockout", site).returncode, battery.setpoint_kw) == (0, 0)

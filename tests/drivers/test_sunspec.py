@@ -222,3 +222,22 @@ async def test_any_chain_gives_values_or_a_link_error(tmp_path_factory, models, 
     except LinkError as error:
         assert str(error)  # noqa: PT017
     assert all(count <= 125 for _, count in image.reads)
+
+
+async def test_a_device_that_returns_with_another_map_is_not_written_by_the_old_one(tmp_path):
+    controls = model(123, 24, {5: [1000, 7, 300, NONE], 23: sf(-1)})
+    image, *_ = chain(INVERTER, RATED, controls)
+    device = Driven(load(tmp_path, "sunspec", PV), image)
+    await device.ask(2)
+    image.cells = chain(INVERTER, RATED, model(64999, 99, {}))[0].cells
+    image.writes.clear()
+    device.poller.reader.forget()
+    for job in (lambda: device._deliver(3, None, False), lambda: device.ask(3), device.release):
+        with pytest.raises(LinkError):
+            await job()
+        assert image.writes == []
+    moved, *_, at = chain(model(113, 60, {}), RATED, controls)
+    image.cells = moved.cells
+    device.poller.reader.forget()
+    await device.ask(4)
+    assert image.holding(at + 5, 5) == [500, 0, 15, NONE, 1]
