@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import Callable
 
+from gateway.control.book.book import Running
 from gateway.daemon.cycle import Cycle
 from gateway.daemon.pipe import Message
 from gateway.daemon.test_mode import RefusedError
@@ -57,12 +58,18 @@ class Requests:
             "site": cycle.site.settings.site.id,
             **cycle.sample(),
             "alarms": [alarm.model_dump() for alarm in self._alarms()],
-            "orders": [
-                {"id": o.id, "source": o.source, "type": o.type, "end": rfc3339(o.end_s)}
-                for o in (each.order for each in cycle.book.running.values())
-            ],
+            "orders": [_shown(each, self._loop.time()) for each in cycle.book.running.values()],
             "orders_waiting": len(cycle.book.waiting),
             "missed_ticks": self.missed_ticks,
             "pid": os.getpid(),
             "uptime_s": round(self._loop.time() - self._started, 1),
         }
+
+
+def _shown(running: Running, now: float) -> Message:
+    order = running.order
+    return {
+        **{key: getattr(order, key) for key in ("id", "source", "type", "der", "product")},
+        "power_kw": order.power_at(max(now - running.started_at, 0)) if order.power_kw else None,
+        "end": rfc3339(order.end_s),
+    }

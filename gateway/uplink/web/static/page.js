@@ -11,6 +11,7 @@ const STATES = {
   testing: ["note", "In test mode", "No capacity is offered while the test runs."],
   idle: ["", "Idle", "No reserve is sold for this moment."],
 };
+const SOURCES = { mqtt: "MQTT", iec104: "IEC 104", local: "the terminal" };
 const PRODUCTS = { fcr_n: "FCR-N", fcr_d: "FCR-D", fcr_ce: "FCR CE", ffr: "FFR", afrr: "aFRR", mfrr: "mFRR" };
 
 let site = null, assets = [], status = null, answeredAt = 0, live = [], day = null, dayDueAt = 0;
@@ -101,8 +102,15 @@ function showTables() {
     der.soc_pct != null ? `${figure(der.soc_pct)} %` : der.available_kw != null ? `${figure(der.available_kw)} kW` : "–",
   ]);
   table("ders", ["DER"], ["Asked kW", "Measured kW", "Available"], ders, "");
-  const orders = status.orders.map((o) => [o.id, [`${o.type} `, element("small", "", `by ${o.source}`)], clock(o.end, { dateStyle: "short", timeStyle: "short" })]);
-  table("orders", ["Order", "Type"], ["Until"], orders, "No order is running.");
+  const orders = status.orders.map((o) => [
+    [
+      [o.type, o.product && productName(o.product), o.der].filter(Boolean).join(" · "),
+      element("div", "", element("small", "id", `${o.id}, from ${SOURCES[o.source] ?? o.source}`)),
+    ],
+    o.type === "reserve" ? figure(o.power_kw) : signed(o.power_kw),
+    clock(o.end, { dateStyle: "short", timeStyle: "short" }),
+  ]);
+  table("orders", ["Order"], ["kW", "Until"], orders, "No order is running.");
   put("waiting", status.orders_waiting ? `Orders that have not begun: ${status.orders_waiting}` : "");
 }
 
