@@ -18,6 +18,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import psutil
 
+from benchmarks.cabinet.stage import pss_mb
 from gateway.store.files import database_path
 from gateway.uplink.local import ask
 from hil.demo import running_demo
@@ -72,9 +73,8 @@ async def measure(days: int) -> None:
                 f"{name}: {query.result() or '-'}; {len(delays)} commands meanwhile, "
                 f"median {statistics.median(delays):.0f} ms, greatest {max(delays):.0f} ms"
             )
-        status = await demo.status()
-        sizes = [psutil.Process(status[key]).memory_info().rss for key in ("pid", "service_pid")]
-        print(f"both processes: {sum(sizes) / 1e6:.0f} MB; load average {os.getloadavg()[0]:.1f}")
+        size_mb = pss_mb(psutil.Process((await demo.status())["pid"]))
+        print(f"both processes: {size_mb:.0f} MB PSS; load average {os.getloadavg()[0]:.1f}")
 
 
 if __name__ == "__main__":

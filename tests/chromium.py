@@ -16,7 +16,7 @@ PHONE, DESK = (390, 844), (1280, 900)
 _FLAGS = (
     "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-sync "
     "--disable-background-networking --disable-component-update --disable-dev-shm-usage "
-    "--no-proxy-server --remote-debugging-pipe"
+    "--hide-scrollbars --no-proxy-server --remote-debugging-pipe"
 )
 _LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 

@@ -149,9 +149,9 @@ async function loadHistory() {
 }
 
 function showSilence(error) {
-  const cause = error?.name === "Refusal" ? `It says: ${error.message}. ` : "";
+  const cause = error.name === "Refusal" ? `Cause: ${error.message}. ` : "";
   const since = status ? `What is below is from ${clock(status.time)}, and may no longer be true. ` : "";
-  document.body.classList.add("silent");
+  document.body.className = "silent";
   banner("bad", "The daemon does not answer", `${cause}${since}This page keeps trying.`);
 }
 
@@ -166,7 +166,7 @@ async function refresh() {
   answeredAt = Date.now();
   const means = ["frequency_hz", "power_kw", "setpoint_kw"].map((field) => [`${field}.mean`, status[field]]);
   live.push({ ms: Date.parse(status.time), ...Object.fromEntries(means) });
-  document.body.classList.remove("silent");
+  document.body.className = "";
   document.querySelector("main").hidden = false;
   banner(...STATES[status.state]);
   showFigures();
@@ -178,7 +178,9 @@ async function refresh() {
 addEventListener("resize", showCharts);
 // A phone that wakes must not show its old figures as if they were new.
 document.addEventListener("visibilitychange", () => {
-  if (status && Date.now() - answeredAt > PATIENCE_MS) showSilence();
+  if (Date.now() - answeredAt < PATIENCE_MS || document.body.className) return;
+  document.body.className = "waking";
+  banner("", "Connecting", "What is below may no longer be true.");
 });
 for (;;) {
   await refresh().catch(showSilence);
