@@ -1,8 +1,10 @@
 import asyncio
+import sys
 from collections.abc import Collection
 
 from gateway.cli.outcome import FAILED, CommandError, SiteArgument
-from gateway.config import lockout
+from gateway.config import held, lockout
+from gateway.config.errors import ConfigError
 from gateway.config.site import Site, load_site
 from gateway.daemon.lock import AlreadyRunningError, StateDirError, claim
 from gateway.drivers.devices import Devices
@@ -11,7 +13,13 @@ from gateway.drivers.found import left_held
 
 def release(site: SiteArgument) -> None:
     """Let go of every DER, with no daemon, and restore the modes that were found."""
-    loaded = load_site(site)
+    try:
+        loaded = load_site(site)
+    except ConfigError as error:
+        if (last := held.recall(site)) is None:
+            raise
+        print(f"{error}\nreleasing the DERs of the last run instead", file=sys.stderr)
+        loaded = last
     settings = loaded.settings
     # A lock-out must not keep a DER at the power at which a crash left it.
     locked = lockout.locked(settings.site.state_dir, settings.ders) - left_held(settings)

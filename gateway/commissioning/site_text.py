@@ -50,7 +50,7 @@ def new_site(tables: Mapping[tuple[str, ...], Mapping[str, Any]]) -> str:
 
 def with_models(path: Path, models: Mapping[str, Mapping[str, float | None]]) -> str:
     """A ramp that the steps did not reach leaves the file's own as it is."""
-    document: Any = tomlkit.parse(toml_file._decode(path, path.read_bytes()))
+    document: Any = tomlkit.parse(toml_file.decode(path, path.read_bytes()))
     for name, model in models.items():
         der = document["ders"][name]
         fitted = {key: value for key, value in model.items() if value is not None}

@@ -14,7 +14,7 @@ from gateway.config.section import LocalPath, Section
 from gateway.control.products import PRODUCTS
 
 Role = Literal["measurement", "state", "command"]
-INSTALL = 'IEC 104 needs its extra: pip install "dergate[iec104]"'
+INSTALL = 'IEC 104 needs its extra: pip install "dergate[iec104]", or the package dergate-iec104'
 
 _SITE = ("frequency_hz", "power_kw", "baseline_kw", "setpoint_kw", "reactive_kvar", "soc_pct")
 _SITE_MORE = ("min_kw", "max_kw", "afrr_kw", "mfrr_kw")

@@ -39,7 +39,7 @@ _WRONG_TYPE = {
 
 
 def load(path: Path, model: type[Model]) -> Model:
-    data = _parse(path, _decode(path, _read(path)))
+    data = _parse(path, decode(path, _read(path)))
     try:
         return model.model_validate(data, context={"folder": path.absolute().parent})
     except ValidationError as error:
@@ -70,7 +70,7 @@ def no_such_file(path: Path) -> str:
     return f"no such file; {suggestion(path.name, sorted(near))}" if near else "no such file"
 
 
-def _decode(path: Path, raw: bytes) -> str:
+def decode(path: Path, raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
     elif b"\0" in raw[:2]:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 import structlog
 
+from gateway.config import held
 from gateway.config.errors import ConfigError
 from gateway.control.book.order import Order
 from gateway.daemon import signpost
@@ -72,6 +73,7 @@ class _Service:
         self._seq: int | None = None
 
     async def run(self, messages: AsyncIterator[Message]) -> None:
+        await asyncio.to_thread(held.remember, self._site)
         await self._recorder.open()
         ended = [(each["key"], each["number"]) for each in self._hello["ended"]]
         await self._desk.open(map(Order.from_dict, self._hello["orders"]), ended)

@@ -4,6 +4,7 @@ Every call blocks. Only `answer` and `accept` raise, since a command rests on th
 """
 
 import json
+import os
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
@@ -45,6 +46,7 @@ class OrderStore:
         self._path = files.orders_path(state_dir)
         self._connection: sqlite3.Connection | None = None
         self._inode = self._writes = 0
+        self._was_writable = True
         self._fault: str | None = None
         self._set_aside = files.newest_set_aside(self._path) if state_dir.is_dir() else None
 
@@ -144,7 +146,13 @@ class OrderStore:
             self._path.exists() and self._path.stat().st_ino == self._inode
         ):
             self.close()
+        # A file that was read-only at its opening stays so to SQLite, whatever becomes of the disk.
+        if not self._was_writable:
+            self.close()
         if self._connection is None:
+            self._was_writable = os.access(
+                self._path if self._path.exists() else self._path.parent, os.W_OK
+            )
             self._connection = db = sqlite3.connect(self._path, timeout=1)
             files.check_format(db, self._path)
             db.execute("PRAGMA page_size = 1024")

@@ -158,6 +158,7 @@ def suffer(cabinet, fault, number):
 
 
 def stops_cleanly(cabinet):
+    cabinet.order("the last")
     cabinet.daemon.terminate()
     assert (cabinet.daemon.wait(30), cabinet.battery.setpoint_kw) == (0, 0)
     assert b"Traceback" not in b"".join(cabinet.log)

@@ -76,14 +76,15 @@ def _kwh(delivery: Delivery, power_kw: Array | None) -> float | None:
 
 
 def _activation_times(delivery: Delivery, tolerances: Tolerances) -> Figures:
-    """A single change is one after a rest of the full activation time, or the first of all."""
+    """A single change has no other within the full activation time of it."""
     full_s, time_s = RULES[family(delivery.product)].full_s, delivery.time_s
     known = np.flatnonzero(~np.isnan(delivery.asked_kw))
     steps_kw = np.diff(delivery.asked_kw[known])
     moves = np.flatnonzero(steps_kw)
     rows = known[moves + 1]
     rests_s = np.diff(time_s[rows], prepend=-np.inf)
-    is_single = (rests_s >= full_s) & (
+    stays_s = np.diff(time_s[rows], append=np.inf)
+    is_single = (np.minimum(rests_s, stays_s) >= full_s) & (
         abs(steps_kw[moves]) > tolerances.absolute * delivery.capacity_kw[rows]
     )
     ends = np.append(rows[1:], len(time_s))

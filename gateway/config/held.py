@@ -1,0 +1,44 @@
+"""The DERs of the last run, so that they can be released when the site file no longer loads."""
+
+import contextlib
+import json
+from pathlib import Path
+
+from gateway.config.profile import Profile
+from gateway.config.site import Site
+from gateway.config.site_file import SiteFile
+
+
+def _path(state_dir: Path) -> Path:
+    return state_dir / "found" / "_site.json"
+
+
+def remember(site: Site) -> None:
+    """It is written only when it differs, and a failure is left to the store to report."""
+    ders = {
+        name: der.model_dump(mode="json", exclude={"address", "due_at", "due_soc_pct", "startup"})
+        | {"address": str(der.address)}
+        for name, der in site.settings.ders.items()
+    }
+    profiles = {name: site.profiles[name].model_dump(mode="json") for name in ders}
+    text, path = (
+        json.dumps({"ders": ders, "profiles": profiles}),
+        _path(site.settings.site.state_dir),
+    )
+    with contextlib.suppress(OSError, ValueError):
+        if not path.exists() or path.read_text() != text:
+            path.parent.mkdir(exist_ok=True)
+            path.with_suffix(".new").write_text(text)
+            path.with_suffix(".new").replace(path)
+
+
+def recall(site_path: Path) -> Site | None:
+    """A file that cannot be read names no state folder, so this looks in the default one."""
+    try:
+        saved = json.loads(_path(site_path.parent / "state").read_text())
+        tables = {"site": {"id": "last"}, "frequency": {"sources": [""]}, "ders": saved["ders"]}
+        settings = SiteFile.model_validate(tables, context={"folder": site_path.absolute().parent})
+        profiles = {name: Profile.model_validate(saved["profiles"][name]) for name in settings.ders}
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    return Site(site_path, settings, profiles)
