@@ -14,7 +14,7 @@ from hil.pool.methods.program import Program, Solution, Terms, scaled
 
 __all__ = ["Candidate", "Coalition", "Request", "choose"]
 
-MAX_DER_STEPS = 250_000
+MAX_DER_STEPS = 120_000
 NOTHING_KW = 1e-4
 Plans = dict[Key, list[Terms]]
 

@@ -86,10 +86,10 @@ class PriceSignal:
         elif sign * (production_kw - self._answer_kw) < 0:
             self._answer_kw = production_kw
         doublings = min((now_s - self._answer_s) / DOUBLES_S, math.log2(FASTEST))
-        change = self._step * passed_s * 2**doublings * SLOWER ** min(self._turns, 20)
+        change = self._step * passed_s * 2**doublings * SLOWER ** min(self._turns, PATIENCE)
         self.price = min(max(self.price + sign * change, self._limits[0]), self._limits[1])
 
     def _turn(self) -> None:
         self._turns += bool(self._sign)
         if self._turns >= PATIENCE:
-            self._content_kw = max(1.25 * self._content_kw, 1.01 * self._nearest_kw)
+            self._content_kw = max(2 * self._content_kw, 1.01 * self._nearest_kw)

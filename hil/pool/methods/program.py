@@ -85,7 +85,7 @@ class Program:
         columns = [column for column, _ in shorts]
         high = np.array(self.high)
         high[columns] = 0.0
-        if found := self._solve(costs, high, 0.7):
+        if found := self._solve(costs, high, 0.85):
             return found
         weights = np.zeros_like(costs)
         weights[columns] = [weight for _, weight in shorts]
@@ -152,6 +152,9 @@ class Program:
         solver.setOptionValue("output_flag", False)
         solver.setOptionValue("time_limit", max(limit_s, 0.0))
         solver.setOptionValue("mip_rel_gap", GOOD_GAP if len(whole) > EXACT_UP_TO else 0.0)
+        if not whole or max(self._blocks) >= 2 * OPEN_BLOCKS:
+            # On rows that join thousands of DERs, presolve takes minutes and overruns the limit.
+            solver.setOptionValue("presolve", "off")
         model = highspy.HighsLp()
         model.num_col_, model.num_row_ = len(low), len(self._row_low)
         model.col_cost_, model.col_lower_, model.col_upper_ = costs, low, high
