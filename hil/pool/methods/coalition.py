@@ -1,22 +1,20 @@
 """The DERs, and their profiles, that meet a request at least cost."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from statistics import fmean
 
-from gateway.control.products import PRODUCTS
+from hil.pool.methods.coalition_choice import NOTHING_KW, Choice
 from hil.pool.methods.coalition_offer import Offer, is_on_offer
-from hil.pool.methods.coalition_power import Profile
-from hil.pool.methods.coalition_request import Candidate, Coalition, Key, Request
-from hil.pool.methods.coalition_reserve import Reserve
-from hil.pool.methods.program import Program, Solution, Terms, scaled
+from hil.pool.methods.coalition_request import Candidate, Coalition, Request
+from hil.pool.methods.program import gap
 
 __all__ = ["Candidate", "Coalition", "Request", "choose"]
 
-MAX_DER_STEPS = 120_000
-NOTHING_KW = 1e-4
-Plans = dict[Key, list[Terms]]
+MAX_DER_STEPS = 250_000
+WHOLE_UP_TO, GROUP_SIZE = 40_000, 16_000
+"""In DERs times steps. The solver's time grows faster than that, so more are solved in groups."""
 
 
 def choose(
@@ -35,164 +33,87 @@ def choose(
     if smallest_kw < least_kw:
         reason = f"{smallest_kw:g} kW is below the market's least bid of {least_kw:g} kW"
         return Coalition(short_kw=least_kw - smallest_kw, reason=reason)
-    choice = _Choice(offers, request, time_limit_s)
-    if not (solution := choice.program.least_cost(choice.shorts)):
-        reason = f"no coalition was found in {time_limit_s:g} s"
-        return Coalition(gap=1.0, short_kw=max(map(abs, request.kw)), reason=reason)
-    found = choice.read(solution)
-    met_kw = min(kw for kw, asked in zip(choice.met_kw(solution), request.kw, strict=True) if asked)
-    if met_kw < least_kw - NOTHING_KW:
+    found, lacks_kw, uncovered_kw = _in_groups(_groups(offers, request), request, time_limit_s)
+    shorts_kw = list(map(max, lacks_kw, uncovered_kw))
+    if max(shorts_kw) < NOTHING_KW:
+        return replace(found, reason=None)
+    short_kw = round(max(shorts_kw), 4)
+    met_kw = min(abs(kw) - short for kw, short in zip(request.kw, shorts_kw, strict=True) if kw)
+    if least_kw and met_kw < least_kw - NOTHING_KW:
         reason = f"the pool has {met_kw:z.6g} kW, below the market's least bid of {least_kw:g} kW"
-        return Coalition(short_kw=found.short_kw, reason=reason)
-    return found
+        return Coalition(short_kw=short_kw, reason=found.reason or reason)
+    when = " after the loss of its largest site" if short_kw > max(lacks_kw) + NOTHING_KW else ""
+    reason = f"the pool is {short_kw:.6g} kW short{when}"
+    return replace(found, short_kw=short_kw, reason=found.reason or reason)
 
 
-class _Choice:
-    def __init__(self, offers: Sequence[Offer], request: Request, time_limit_s: float) -> None:
-        self._offers, self._request = offers, request
-        self._signs = [-1 if kw < 0 else 1 for kw in request.kw]
-        self.program = Program(time_limit_s)
-        self.shorts: list[tuple[int, float]] = []
-        self._plans: Plans = {}
-        self._covers: Plans = {}
-        self._add_ders()
-        self.program.begin_block(-1)
-        self._lacks = self._meet()
-        self._uncovered = self._cover() if request.cover_largest else []
-        self._mix()
-        self._connect(self._plans)
-        self._connect(self._covers)
-
-    def _add_ders(self) -> None:
-        program, request = self.program, self._request
-        # A cost below 0 must not make it pay to run DERs against each other.
-        gain = max([0.0, *(-c for offer in self._offers for c in offer.cost_per_kwh.values())])
-        reserve = Reserve(request.product) if request.product else None
-        for block, offer in enumerate(self._offers):
-            program.begin_block(block)
-            if reserve:
-                self._plans[offer.key] = reserve.capacities(program, offer)
-            elif offer.power.follows_schedule:
-                plan = Profile(program, offer, 2 * gain, paid=True).changes
-                self._plans[offer.key] = plan
-                if request.cover_largest:
-                    cover = Profile(program, offer, 0.0, paid=False).changes
-                    self._covers[offer.key] = cover
-                    for sign, planned, most in zip(self._signs, plan, cover, strict=True):
-                        program.row(scaled(most, sign) + scaled(planned, -sign), low=0.0)
-
-    def _lack_columns(self, weight: float) -> list[int]:
-        """The worst step counts most, since that is what can be sold."""
-        lacks = [self.program.column(0.0, abs(kw)) for kw in self._request.kw]
-        worst = self.program.column(0.0, math.inf)
-        for lack in lacks:
-            self.program.row([(worst, 1.0), (lack, -1.0)], low=0.0)
-        self.shorts += [(worst, weight), *((lack, weight / len(lacks)) for lack in lacks)]
-        return lacks
-
-    def _meet(self) -> list[int]:
-        """Power is never more than is asked. Capacity may be, since it can come in steps."""
-        lacks = self._lack_columns(10.0)
-        for step, kw in enumerate(self._request.kw):
-            total = scaled(_at(self._plans.values(), step), self._signs[step])
-            most_kw = math.inf if self._request.product else abs(kw)
-            self.program.row([*total, (lacks[step], 1.0)], abs(kw), most_kw)
-        return lacks
-
-    def _cover(self) -> list[int]:
-        program, plans = self.program, self._covers or self._plans
-        lacks, sites = self._lack_columns(1.0), _by_site(plans)
-        for step, kw in enumerate(self._request.kw):
-            if kw:
-                largest, sign = program.column(0.0, math.inf), self._signs[step]
-                for site in sites.values():
-                    program.row([*scaled(_at(site, step), sign), (largest, -1.0)], high=0.0)
-                total = scaled(_at(plans.values(), step), sign)
-                program.row([*total, (largest, -1.0), (lacks[step], 1.0)], low=abs(kw))
-        return lacks
-
-    def _mix(self) -> None:
-        request = self._request
-        kinds: dict[str, Terms] = defaultdict(list)
-        for offer in self._offers:
-            for terms in self._plans.get(offer.key, ()):
-                kinds[offer.kind] += [(size, request.step_h) for size, _ in terms]
-        fair_kwh = request.kind_share * sum(map(abs, request.kw)) * request.step_h
-        for terms in kinds.values() if len(kinds) > 1 and request.mix_cost_per_kwh else ():
-            beyond = self.program.column(0.0, math.inf, penalty=request.mix_cost_per_kwh)
-            self.program.row([*terms, (beyond, -1.0)], high=fair_kwh)
-
-    def _connect(self, plans: Plans) -> None:
-        """No change makes room for another: a site checks its commands one at a time."""
-        sites: dict[str, list[Offer]] = defaultdict(list)
-        for offer in self._offers:
-            if offer.key in plans:
-                sites[offer.key[0]].append(offer)
-        product = PRODUCTS.get(self._request.product or "")
-        for offers in sites.values():
-            point = offers[0].frame.connection_point
-            for sign, limit_kw in ((1, point.export_kw), (-1, point.import_kw)):
-                if limit_kw is None or (product and not (product.up if sign > 0 else product.down)):
-                    continue
-                base_kw = sum(o.best_kw if sign > 0 and not product else o.base_kw for o in offers)
-                # PV and wind make the room for their own upward reserve.
-                movers = [o for o in offers if not (product and sign > 0 and o.is_weather)]
-                for step in range(len(self._request.kw)):
-                    terms = _at([plans[offer.key] for offer in movers], step)
-                    sizes = [(size, 1.0) for size, way in terms if product or way == sign]
-                    self.program.row(sizes, high=max(0.0, limit_kw - sign * base_kw))
-
-    def met_kw(self, solution: Solution) -> list[float]:
-        lacks = zip(self._lacks, self._uncovered or self._lacks, strict=True)
-        return [
-            abs(kw) - float(max(solution.values[list(both)]))
-            for kw, both in zip(self._request.kw, lacks, strict=True)
-        ]
-
-    def read(self, solution: Solution) -> Coalition:
-        values: list[float] = solution.values.tolist()
-        shares = _chosen(self._plans, values)
-        spare = {
-            key: [most + scaled(own, -1) for most, own in zip(cover, self._plans[key], strict=True)]
-            for key, cover in self._covers.items()
-        }
-        cost = float(solution.values @ self.program.money)
-        found = Coalition(
-            shares,
-            cost,
-            solution.gap,
-            penalty=solution.objective - cost,
-            schedules_kw={
-                offer.key: [round(offer.base_kw + kw, 6) + 0.0 for kw in shares[offer.key]]
-                for offer in self._offers
-                if offer.key in shares and not self._request.product
-            },
-            standby_kw=_chosen(spare, values),
-        )
-        lack_kw = max(values[each] for each in self._lacks)
-        short_kw = max(values[each] for each in self._lacks + self._uncovered)
-        if short_kw < NOTHING_KW:
-            return found
-        when = " after the loss of its largest site" if short_kw > lack_kw + NOTHING_KW else ""
-        reason = f"the pool is {short_kw:.6g} kW short{when}"
-        return replace(found, short_kw=round(short_kw, 4), reason=reason)
+def _groups(offers: list[Offer], request: Request) -> list[list[Offer]]:
+    """Whole sites are dealt out in turn, by kind and size, so that the groups are alike."""
+    size = len(offers) * len(request.kw) * (1 + request.cover_largest)
+    if size <= WHOLE_UP_TO:
+        return [offers]
+    groups: list[list[Offer]] = [[] for _ in range(math.ceil(size / GROUP_SIZE))]
+    places: dict[str, int] = {}
+    for offer in sorted(offers, key=lambda each: (each.kind, _span_kw([each]))):
+        groups[places.setdefault(offer.key[0], len(places) % len(groups))].append(offer)
+    return [group for group in groups if group]
 
 
-def _at(plans: Iterable[list[Terms]], step: int) -> Terms:
-    return [term for plan in plans for term in plan[step]]
+def _in_groups(
+    groups: list[list[Offer]], request: Request, time_limit_s: float
+) -> tuple[Coalition, list[float], list[float]]:
+    """Each group takes its part of what those before it have left."""
+    found, left_s = Coalition(), time_limit_s
+    left_kw = [abs(kw) for kw in request.kw]
+    uncovered_kw = [0.0] * len(left_kw)
+    spans_kw = [_span_kw(group) for group in groups]
+    choices = []
+    for n, group in enumerate(groups):
+        part = spans_kw[n] / sum(spans_kw[n:]) if group else 1.0
+        asked_kw = [math.copysign(part * a, b) for a, b in zip(left_kw, request.kw, strict=True)]
+        limit_s = left_s * min(1.0, 1.5 / (len(groups) - n))
+        choices.append(choice := Choice(group, replace(request, kw=asked_kw), limit_s))
+        solution = choice.program.least_cost(choice.shorts)
+        left_s -= limit_s - choice.program.left_s
+        if solution is None:
+            reason = f"the search ran out of its {time_limit_s:g} s"
+            found = replace(found, gap=1.0, reason=reason)
+            continue
+        found = _joined(found, choice.read(solution))
+        for step, (lack, uncovered) in enumerate(zip(*choice.lacks_kw(solution), strict=True)):
+            left_kw[step] = max(0.0, left_kw[step] - abs(asked_kw[step]) + lack)
+            uncovered_kw[step] += max(0.0, uncovered - lack)
+    if len(groups) > 1:
+        met_kw = [abs(kw) - left for kw, left in zip(request.kw, left_kw, strict=True)]
+        bound = _bound(choices, met_kw, left_s)
+        found = replace(found, gap=gap(found.cost + found.penalty, bound))
+    return found, left_kw, [a + b for a, b in zip(left_kw, uncovered_kw, strict=True)]
 
 
-def _by_site(plans: Plans) -> dict[str, list[list[Terms]]]:
-    found = defaultdict(list)
-    for (site, _), plan in plans.items():
-        found[site].append(plan)
-    return found
+def _bound(choices: Sequence[Choice], met_kw: Sequence[float], left_s: float) -> float:
+    """Lagrange's, for the whole fleet. Any prices give one; the groups' mean is near the best."""
+    prices = [fmean(step) for step in zip(*filter(None, map(Choice.prices, choices)), strict=True)]
+    if not prices:
+        return -math.inf
+    bound = sum(price * kw for price, kw in zip(prices, met_kw, strict=True))
+    for choice in choices:
+        choice.program.left_s = left_s
+        bound += choice.least_when_paid(prices)
+        left_s = choice.program.left_s
+    return bound
 
 
-def _chosen(plans: Plans, values: list[float]) -> dict[Key, list[float]]:
-    found = {}
-    for key, plan in plans.items():
-        sums = (sum(values[column] * factor for column, factor in terms) for terms in plan)
-        if any(shares := [round(kw, 6) if abs(kw) > NOTHING_KW else 0.0 for kw in sums]):
-            found[key] = shares
-    return found
+def _joined(one: Coalition, other: Coalition) -> Coalition:
+    return Coalition(
+        one.shares_kw | other.shares_kw,
+        one.cost + other.cost,
+        max(one.gap, other.gap),
+        reason=one.reason,
+        penalty=one.penalty + other.penalty,
+        schedules_kw=one.schedules_kw | other.schedules_kw,
+        standby_kw=one.standby_kw | other.standby_kw,
+    )
+
+
+def _span_kw(offers: Iterable[Offer]) -> float:
+    return sum(offer.power.free_max_kw - offer.power.free_min_kw for offer in offers)

@@ -23,6 +23,12 @@ OPEN_BLOCKS = 100
 _WHOLE = 1e-6
 
 
+def gap(objective: float, bound: float) -> float:
+    """The most, as a share, by which another answer could be cheaper. 1 with no bound."""
+    scale = max(abs(objective), abs(bound), 1e-9)
+    return max(0.0, objective - bound) / scale if bound > -math.inf else 1.0
+
+
 class Solution(NamedTuple):
     values: Vector
     objective: float
@@ -30,9 +36,7 @@ class Solution(NamedTuple):
 
     @property
     def gap(self) -> float:
-        """The most, as a share of this objective, by which another could be lower."""
-        scale = max(abs(self.objective), abs(self.bound), 1e-9)
-        return max(0.0, self.objective - self.bound) / scale if self.bound > -math.inf else 1.0
+        return gap(self.objective, self.bound)
 
 
 class Program:
@@ -50,6 +54,8 @@ class Program:
         self._row_high: list[float] = []
         self._starts = [0]
         self._terms: Terms = []
+        self.duals: Sequence[float] = ()
+        """Each row's price in the last relaxation that was solved."""
 
     def begin_block(self, block: int) -> None:
         """Columns in block -1 belong to no DER, and are never fixed."""
@@ -66,6 +72,10 @@ class Program:
     def binary(self, money: float = 0.0) -> int:
         self._whole.append(self.column(0.0, 1.0, money))
         return self._whole[-1]
+
+    @property
+    def rows(self) -> int:
+        return len(self._row_low)
 
     def row(self, terms: Terms, low: float = -math.inf, high: float = math.inf) -> None:
         merged: dict[int, float] = {}
@@ -95,6 +105,17 @@ class Program:
         found = self._solve(costs, high, 1.0, nearest.values)
         return found or Solution(nearest.values, float(costs @ nearest.values), -math.inf)
 
+    def least_when_paid(self, earnings: Terms, own_rows: int) -> float:
+        """A bound on the blocks' cost less these earnings. All later rows are given up for good."""
+        costs = np.where(np.array(self._blocks) < 0, 0.0, np.add(self.money, self.penalty))
+        for column, price in earnings:
+            costs[column] -= price
+        del self._row_low[own_rows:], self._row_high[own_rows:], self._starts[own_rows + 1 :]
+        del self._terms[self._starts[-1] :]
+        solver = self._run(costs, np.array(self.low), np.array(self.high), (), self.left_s)
+        is_solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return float(costs @ solver.getSolution().col_value) if is_solved else -math.inf
+
     def _solve(
         self, costs: Vector, high: Vector, time_share: float, start: Vector | None = None
     ) -> Solution | None:
@@ -105,7 +126,7 @@ class Program:
             if relaxed.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 return None
             values = np.array(relaxed.getSolution().col_value)
-            bound = float(costs @ values)
+            bound, self.duals = float(costs @ values), relaxed.getSolution().row_dual
             if not self._fractional(values).size:
                 return Solution(values, bound, bound)
             fixed = self._settled(values, np.array(relaxed.getSolution().col_dual), high > low)

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from benchmarks.pool_cases import NOW, costs, frame, prosumers, store
-from hil.pool.methods import program
+from hil.pool.methods import coalition, program
 from hil.pool.methods.coalition import Candidate, Request, choose
 
 HOUR = 3600
@@ -110,6 +110,20 @@ def test_a_large_fleets_gap_holds_against_the_full_search(monkeypatch):
         assert totals(found) == approx(asked, abs=1e-2)
         assert (found.cost + found.penalty) * (1 - found.gap) <= full.cost + full.penalty + 1e-9
         assert found.gap < 0.02
+
+
+@pytest.mark.parametrize(("product", "cover"), [(None, False), (None, True), ("mfrr_up", False)])
+def test_groups_meet_the_request_and_their_gap_holds_against_one_program(
+    monkeypatch, product, cover
+):
+    fleet, asked = prosumers(450, 2), [120, 200 if product else -100]
+    whole = ask(fleet, asked, product, 900, cover_largest=cover)
+    monkeypatch.setattr(coalition, "WHOLE_UP_TO", 0)
+    monkeypatch.setattr(coalition, "GROUP_SIZE", 450 * (1 + cover))
+    found = ask(fleet, asked, product, 900, cover_largest=cover)
+    assert (found.short_kw, totals(found)) == (0, approx(asked, abs=0.01))
+    assert (found.cost + found.penalty) * (1 - found.gap) <= whole.cost + whole.penalty
+    assert 0 < found.gap < 0.1
 
 
 def test_the_cheapest_go_first():
@@ -223,7 +237,7 @@ def test_an_unavailable_der_an_empty_pool_and_no_time_say_how_short_they_are():
     der = der.model_copy(update={"status": der.status.model_copy(update={"unavailable": "test"})})
     assert ask([der], [5]).short_kw == ask([], [-5], cover_largest=True).short_kw == 5
     found = choose(map(Candidate, prosumers(50, 1)), Request(None, [9, 20], 900), time_limit_s=0)
-    assert (found.short_kw, found.reason) == (20, "no coalition was found in 0 s")
+    assert (found.short_kw, found.reason) == (20, "the search ran out of its 0 s")
 
 
 @pytest.mark.parametrize(
