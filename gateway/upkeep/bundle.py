@@ -61,18 +61,22 @@ def _settings(site: Site) -> dict[str, Any]:
     if mqtt := settings["mqtt"]:
         # People put the password itself in these by mistake, and some brokers' user is a token.
         mqtt |= {key: HIDDEN for key in ("username", "password_env", "password_file") if mqtt[key]}
+    if (web := settings["web"]) and web["token_file"]:
+        web["token_file"] = HIDDEN
     return settings
 
 
 def _secrets(site: Site | None) -> list[str]:
     """No part should hold these. This is the second line of defence."""
-    if not site or not (mqtt := site.settings.mqtt):
+    if not site:
         return []
-    found = []
-    if mqtt.password_file and not os.path.exists(mqtt.password_file):  # noqa: PTH110
-        found.append(mqtt.password_file.name)
+    mqtt, web = site.settings.mqtt, site.settings.web
+    files = mqtt.password_file if mqtt else None, web.token_file if web else None
+    found = [file.name for file in files if file and not os.path.exists(file)]  # noqa: PTH110
     with contextlib.suppress(CredentialError):
-        found.append(mqtt.read_password() or "")
+        found.append((mqtt and mqtt.read_password()) or "")
+    with contextlib.suppress(CredentialError):
+        found.append(((web and web.read_token()) or b"").decode())
     return [form for each in found if each for form in (each, json.dumps(each)[1:-1])]
 
 

@@ -122,7 +122,7 @@ def certificates(site: Site, user: DaemonUser) -> Iterator[Finding]:
         if not user.may(path, _READ):
             message = f"{user.name} may not read {path}; change its group or mode"
             yield Finding("certificate", key, "failed", message)
-        elif key.endswith(("key_file", "password_file")) and _is_public(path):
+        elif key.endswith(("key_file", "password_file", "token_file")) and _is_public(path):
             yield Finding("certificate", key, "warning", f"any user may read {path}; chmod o-r it")
         if period := validity(key, path):
             yield Finding("certificate", key, *_judge(*period))
