@@ -1,15 +1,14 @@
 """The options that name a period of the store."""
 
-import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, tzinfo
 from typing import Annotated
 
 import typer
 
 from gateway.cli.outcome import CommandError
+from gateway.store.query import QueryError, moment_s
 
 _FORMS = "a date, a time such as 2030-01-31T12:00Z, or a span before now such as 90m, 2h or 7d"
-_UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 From = Annotated[str | None, typer.Option("--from", help=f"The period's start: {_FORMS}.")]
 To = Annotated[str | None, typer.Option("--to", help="The period's end, which it leaves out.")]
@@ -30,9 +29,6 @@ def _moment(option: str, text: str | None, zone: tzinfo, now: datetime) -> datet
     if text is None:
         return None
     try:
-        if span := re.fullmatch(r"-?(\d+(?:\.\d+)?) ?(s|m|min|h|d)", text.strip()):
-            return now - timedelta(seconds=float(span[1]) * _UNITS_S[span[2]])
-        found = now if text.strip() == "now" else datetime.fromisoformat(text.strip().upper())
-        return found.replace(tzinfo=found.tzinfo or zone).astimezone(UTC)
-    except (ValueError, OverflowError):
+        return datetime.fromtimestamp(moment_s(option, text.strip(), now.timestamp(), zone), UTC)
+    except QueryError:
         raise CommandError(f'{option}: "{text}" is not {_FORMS}') from None

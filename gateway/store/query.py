@@ -75,8 +75,8 @@ def parse_query(
 
 
 def _period(given: dict[str, str], now_s: float, zone: tzinfo) -> tuple[int, int, int]:
-    end_s = _moment_s("to", given.get("to", "now"), now_s, zone)
-    start_s = _moment_s("from", given["from"], now_s, zone) if "from" in given else end_s - 3600
+    end_s = moment_s("to", given.get("to", "now"), now_s, zone)
+    start_s = moment_s("from", given["from"], now_s, zone) if "from" in given else end_s - 3600
     start_ms, end_ms = round(start_s * 1000), round(end_s * 1000)
     if start_ms >= end_ms:
         raise QueryError("to: must be after from; a date alone is that day's first moment")
@@ -98,9 +98,9 @@ def _span_s(text: str) -> float | None:
     return float(span[1]) * _UNITS_S[span[2]] if span else None
 
 
-def _moment_s(name: str, text: str, now_s: float, zone: tzinfo) -> float:
+def moment_s(name: str, text: str, now_s: float, zone: tzinfo) -> float:
     try:
-        ago_s = 0 if text == "now" else _span_s(text)
+        ago_s = 0 if text == "now" else _span_s(text.removeprefix("-"))
         if ago_s is None:
             found = datetime.fromisoformat(text.upper())
         else:
