@@ -110,6 +110,8 @@ def clock_stepped(cabinet):
     cabinet.wait_alarm("clock_wrong")
     cabinet.answers()
     cabinet.shift_clock(seconds + cabinet.random.uniform(30, 600))
+    cabinet.wait_status(lambda s: "clock_wrong" not in str(s["alarms"]), "the clock to be believed")
+    time.sleep(1.2)  # The desk hears of it with the next state, which comes each second.
 
 
 def meter_vanished(cabinet):

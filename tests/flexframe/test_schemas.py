@@ -32,7 +32,8 @@ def test_the_asyncapi_document_has_the_contracts_topics_and_no_loose_reference()
     text = (DOCS / "schemas" / "asyncapi.json").read_text()
     document = json.loads(text)
     leaves = {c["address"].removeprefix("dergate/{site}/") for c in document["channels"].values()}
-    assert leaves == {"online", "live", "samples", "events", "frames/{der}", "commands", "acks"}
+    contract = {"online", "live", "samples", "events", "frames/{der}", "commands", "acks"}
+    assert leaves == {*contract, "forecast"}
     for reference in re.findall(r'"\$ref": "#/(.*?)"', text):
         place = document
         for key in reference.split("/"):
