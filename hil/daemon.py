@@ -19,10 +19,12 @@ def _end_with_parent() -> None:
 
 
 @contextlib.asynccontextmanager
-async def running_daemon(site: Path, log: Path) -> AsyncIterator[asyncio.subprocess.Process]:
+async def running_daemon(
+    site: Path, log: Path, *group: str
+) -> AsyncIterator[asyncio.subprocess.Process]:
     with log.open("ab") as file:
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "gateway", "run", site),
+            *(sys.executable, "-P", "-m", "gateway", *group, "run", str(site)),
             stdin=asyncio.subprocess.DEVNULL,
             stdout=file,
             stderr=file,

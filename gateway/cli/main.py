@@ -34,6 +34,7 @@ COMMANDS = {
     "forecast": "Prove",
     "export": "Prove",
     "demo": "Bench",
+    "pool": "Bench",
     "emulate": "Bench",
     "replay": "Bench",
 }
@@ -65,7 +66,11 @@ def main() -> None:
     app.callback()(_root)
     for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
         module = importlib.import_module(f"gateway.cli.{name}")
-        app.command(name, rich_help_panel=COMMANDS[name])(getattr(module, name))
+        command = getattr(module, name)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name, rich_help_panel=COMMANDS[name])
+        else:
+            app.command(name, rich_help_panel=COMMANDS[name])(command)
     try:
         try:
             app(prog_name="dergate")

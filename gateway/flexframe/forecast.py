@@ -34,3 +34,16 @@ class Forecast(Record):
     @property
     def issued_s(self) -> float:
         return datetime.fromisoformat(self.issued_at).timestamp()
+
+    def firm_kw(self, der: str, starts_s: list[float], step_s: float) -> list[float] | None:
+        """A DER's least firm downward offer in each step; None if a step is not covered."""
+        offers_kw, found = self.ders[der].firm_down_kw if der in self.ders else [], []
+        for at_s in starts_s:
+            first, end = (
+                (at_s - self.start_s) // self.step_s,
+                -((self.start_s - at_s - step_s) // self.step_s),
+            )
+            if not 0 <= first < end <= len(offers_kw):
+                return None
+            found.append(min(offers_kw[int(first) : int(end)]))
+        return found

@@ -18,6 +18,7 @@ class Rule(NamedTuple):
 
 RULES = {
     "fcr": Rule(30.0, 0.2, 0.0),
+    "power": Rule(30.0, 0.2, 0.0),
     "ffr": Rule(2.0, 0.2, 0.0),
     "afrr": Rule(300.0, 0.1, 0.05),
     "mfrr": Rule(900.0, 0.2, 0.0),

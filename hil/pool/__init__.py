@@ -1,0 +1,1 @@
+"""The aggregator's side: it knows gateways only through their MQTT contract."""

@@ -1,0 +1,79 @@
+"""An order's delivery over the whole pool, as the gateway's own report judges it."""
+
+import time
+from functools import partial
+
+import numpy as np
+
+from gateway.analysis.delivery.corridor import Tolerances
+from gateway.analysis.delivery.report import Report
+from gateway.analysis.delivery.series import Delivery
+from hil.pool.jobs.job import Dispatch
+from hil.pool.ledger import Ledger, RefusedError
+from hil.pool.model import Market, Order
+from hil.pool.series import MAX_ASSET_SECONDS, sampled
+
+SAMPLES_S = 6.0
+"""The newest seconds are still on their way."""
+
+
+def report(ledger: Ledger, order: Order) -> Report:
+    """A share with no data gave nothing. Power is judged by FCR's corridor, the strictest."""
+    product = ledger.get(Market, order.market).product
+    record = Dispatch.model_validate(ledger.dispatch(order.ref))
+    seconds = np.arange(order.start_s + 0.5, min(order.end_s, time.time() - SAMPLES_S))
+    if (
+        product == "power_factor"
+        or not record.shares
+        or not len(seconds)
+        or not any(order.steps_kw)
+    ):
+        raise RefusedError(409, "this order has delivered no active power that could be judged")
+    if len(seconds) * len(record.shares) > MAX_ASSET_SECONDS:
+        raise RefusedError(422, f"it has over {MAX_ASSET_SECONDS:,} seconds of shares")
+    ordered_kw = np.array(order.steps_kw)[((seconds - order.start_s) // order.step_s).astype(int)]
+    asked_kw, power_kw, baseline_kw, held_kw = np.zeros((4, len(seconds)))
+    is_heard = np.zeros(len(seconds), bool)
+    for share in record.shares:
+        own = (seconds >= share.start_s) & (seconds < share.end_s)
+        read = partial(sampled, ledger.db, share.site, seconds=seconds[own])
+        if share.der:
+            kw = read(["ders", share.der, "power_kw"])
+            base_kw = np.full(len(kw), share.baseline_kw or 0.0)
+        else:
+            kw, activation_kw = (
+                read(["power_kw"]),
+                np.nan_to_num(read(["products", product, "activation_kw"])),
+            )
+            base_kw = read(["setpoint_kw"]) - activation_kw
+            asked_kw[own] += activation_kw
+            held_kw[own] += np.nan_to_num(read(["products", product, "maintained_kw"]))
+        is_known = ~np.isnan(kw + base_kw)
+        power_kw[own] += np.where(is_known, kw, 0)
+        baseline_kw[own] += np.where(is_known, base_kw, 0)
+        is_heard[own] |= is_known
+    given_kw = np.where(is_heard | (ordered_kw == 0), power_kw - baseline_kw, np.nan)
+    times = seconds, np.ones(len(seconds))
+    if product == "power":
+        capacity_kw = np.full(len(seconds), max(map(abs, order.steps_kw)))
+        found = Delivery(
+            "power", True, *times, ordered_kw, given_kw, capacity_kw, baseline_kw, power_kw
+        )
+    else:
+        is_there = held_kw >= ordered_kw * (1 - 1e-3)
+        found = Delivery(
+            product,
+            True,
+            *times,
+            asked_kw,
+            given_kw,
+            ordered_kw,
+            baseline_kw,
+            power_kw,
+            is_there,
+            is_there,
+        )
+        found.is_sampled = True
+    judged = Report(f"order {order.ref}", Tolerances())
+    judged.add([found])
+    return judged

@@ -1,0 +1,158 @@
+"""Registers the sites that it finds, and keeps a job running for each accepted order."""
+
+import contextlib
+import sqlite3
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import structlog
+
+from gateway.flexframe.frame import Frame
+from hil.pool.fleet import Fleet, Key
+from hil.pool.jobs.bids import BidsJob
+from hil.pool.jobs.coalition import PowerFactorJob, PowerJob, ReserveJob
+from hil.pool.jobs.job import Dispatch, Job, Means, Share
+from hil.pool.jobs.price import PriceJob
+from hil.pool.ledger import Ledger
+from hil.pool.link import Link
+from hil.pool.model import SAMPLED, Asset, Assignment, ControlArea, Entry, Market, Order
+from hil.pool.series import sampled
+
+TICK_S = 0.5
+GATHER_S = 2.0
+"""After a connect the retained frames take a moment, and meanwhile every site looks lost."""
+_BY_PRODUCT: dict[str, type[Job]] = {"power": PowerJob, "power_factor": PowerFactorJob}
+_BY_METHOD: dict[str, type[Job]] = {"price": PriceJob, "bids": BidsJob}
+
+log = structlog.get_logger()
+
+
+class Dispatcher:
+    def __init__(self, path: Path, link: Link, fleet: Fleet, lease_s: float) -> None:
+        self._path, self._link, self._fleet = path, link, fleet
+        self._means = Means(link, fleet, lease_s, self._measured_kwh)
+        self._jobs: dict[str, Job] = {}
+        self._saved: dict[str, str] = {}
+        self._registered: set[Key] = set()
+        with Ledger.opened(path, writes=True) as ledger:
+            for each in SAMPLED:
+                ledger.suggest(each)
+
+    def run(self, stop: threading.Event) -> None:
+        away_at = time.monotonic()
+        while not stop.is_set():
+            self._fleet.changed.wait(TICK_S)
+            self._fleet.changed.clear()
+            if not self._link.is_connected:
+                away_at = time.monotonic()
+            try:
+                self._register()
+                if time.monotonic() - away_at >= GATHER_S:
+                    self.tick()
+            except sqlite3.Error as error:
+                log.error("the pool's database fails", cause=str(error))
+                stop.wait(5)
+
+    def tick(self) -> None:
+        with Ledger.opened(self._path) as ledger:
+            orders = ledger.open_orders()
+            self._jobs = {
+                each.ref: self._jobs.get(each.ref) or self._job(ledger, each) for each in orders
+            }
+            due = [
+                each
+                for each in orders
+                if each.start_s - self._jobs[each.ref].notice_s <= time.time()
+            ]
+            scopes = {each.ref: _scope(ledger, each) for each in due}
+        online = frozenset(name for name, site in self._fleet.sites().items() if site.online)
+        for order in orders:
+            job = self._jobs[order.ref]
+            try:
+                if order.status != "accepted" or job.record.note:
+                    job.cancel(time.time(), online)
+                elif order.ref in scopes:
+                    job.tick(time.time(), self._usable(job, scopes[order.ref]), online)
+            except sqlite3.Error:
+                raise
+            except Exception as error:  # One order's fault must not stop the others.
+                log.exception("an order failed", order=order.ref)
+                job.record.note = f"it failed, and was withdrawn: {error}"
+            self._save(order.ref, job.record)
+
+    def _job(self, ledger: Ledger, order: Order) -> Job:
+        market = ledger.get(Market, order.market)
+        kind = _BY_METHOD.get(market.method) or _BY_PRODUCT.get(market.product, ReserveJob)
+        return kind(order, market, Dispatch.model_validate(ledger.dispatch(order.ref)), self._means)
+
+    def _usable(self, job: Job, scope: list[set[str]]) -> dict[Key, Frame]:
+        order, now = job.order, time.time()
+        taken = {
+            share.key
+            for other in self._jobs.values()
+            if other is not job and other.holds_ders and job.holds_ders
+            for share in other.current(max(now, order.start_s))
+            if share.start_s < order.end_s
+        }
+        return {
+            key: frame
+            for key, frame in self._fleet.usable().items()
+            if key not in taken and all({key[0], ":".join(key)} & assets for assets in scope)
+        }
+
+    def _save(self, ref: str, record: Dispatch) -> None:
+        record.state = "failed" if record.note else record.state
+        if (body := record.model_dump_json()) != self._saved.get(ref):
+            with Ledger.opened(self._path, writes=True) as ledger:
+                if ledger.find(Order, ref):
+                    ledger.note_dispatch(ref, body)
+            self._saved[ref] = body
+        if record.is_over:
+            del self._saved[ref], self._jobs[ref]
+
+    def _register(self) -> None:
+        found = {
+            (name, der): frame
+            for name, site in self._fleet.sites().items()
+            for der, frame in site.frames.items()
+            if (name, der) not in self._registered
+        }
+        if not found:
+            return
+        with Ledger.opened(self._path, writes=True) as ledger:
+            for (site, der), frame in found.items():
+                with contextlib.suppress(ValueError):  # A name that no gateway can have.
+                    ledger.suggest(Asset(ref=f"{site}:{der}", name=frame.type.kind))
+                    area = frame.connection_point.control_area
+                    if ledger.suggest(Asset(ref=site, name="site")) and area:
+                        ref = "-".join(area.split())
+                        ledger.suggest(ControlArea(ref=ref, name=area))
+                        ledger.suggest(
+                            Assignment(ref=f"{site}@{ref}", asset=site, control_area=ref)
+                        )
+        self._registered |= found.keys()
+
+    def _measured_kwh(self, share: Share) -> float:
+        seconds = np.arange(share.start_s + 0.5, share.end_s)
+        with Ledger.opened(self._path) as ledger:
+            power_kw = sampled(
+                ledger.db, share.site, ["ders", share.der or "", "power_kw"], seconds
+            )
+        return float(np.nansum(power_kw - (share.baseline_kw or 0.0))) / 3600
+
+
+def _scope(ledger: Ledger, order: Order) -> list[set[str]]:
+    """A DER or its site must be in each of these sets for the order's whole time."""
+    groups: list[Entry] = [ledger.get(Market, order.market)]
+    groups += [ledger.get(ControlArea, order.control_area)] if order.control_area else []
+    from_s = max(order.start_s, time.time())
+    return [
+        {
+            asset
+            for asset, start_s, end_s in ledger.members(each)
+            if start_s <= from_s and end_s >= order.end_s
+        }
+        for each in groups
+    ]

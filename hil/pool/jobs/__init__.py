@@ -1,0 +1,1 @@
+"""How an accepted order becomes commands: one class for each way."""

@@ -1,0 +1,149 @@
+"""Orders that a coalition meets: power, reserve capacity, and a power factor.
+
+Power is leased a short time ahead and renewed, so that a site which drops out and is replaced soon
+stops by itself. Reserves are ordered for their whole time, so that they outlast a lost link.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+from gateway.flexframe.frame import Frame
+from hil.pool.fleet import Key
+from hil.pool.jobs.job import Job, Share
+from hil.pool.methods import coalition, reactive
+
+SOLVE_S, RESOLVE_S = 25.0, 5.0
+
+
+class CoalitionJob(Job):
+    def plan(self, now: float, frames: Mapping[Key, Frame]) -> None:
+        # A member's frame now shows this order's own share as part of its baseline.
+        before = {key: self._as_before(key, frame) for key, frame in frames.items()}
+        wanted = self._choose(now, before)
+        for share in self.current(now):
+            if wanted.get(share.key) == share.amounts:
+                del wanted[share.key]
+            else:
+                share.end_s = now
+        for (site, der), amounts in wanted.items():
+            own = {
+                key: frame
+                for key, frame in before.items()
+                if key[0] == site and der in ("", key[1])
+            }
+            self.record.frames |= {":".join(key): frame for key, frame in own.items()}
+            times = {"start_s": max(now, self.order.start_s), "end_s": self.order.end_s}
+            share = Share(site=site, der=der or None, amounts=amounts, **times)
+            if der and (power := own[site, der].active_power):
+                share.baseline_kw = power.baseline_kw
+            self.record.shares.append(share)
+
+    def _as_before(self, key: Key, frame: Frame) -> Frame:
+        before = self.record.frames.get(":".join(key))
+        return (
+            before.model_copy(update={"energy_storage": frame.energy_storage}) if before else frame
+        )
+
+    def _choose(self, now: float, frames: Mapping[Key, Frame]) -> dict[Key, list[float]]:
+        order, market, first = self.order, self.market, self.step_at(now)
+        product = None if market.product == "power" else market.product
+        request = coalition.Request(
+            product,
+            order.steps_kw[first:],
+            order.step_s,
+            market.cover_largest,
+            market.least_bid_kw,
+            start_s=max(now, order.start_s),
+        )
+        forecasts = {name: site.forecast for name, site in self.means.fleet.sites().items()}
+        starts_s = [order.start_s + n * order.step_s for n in range(first, len(order.steps_kw))]
+        candidates = []
+        for (site, der), frame in frames.items():
+            forecast, firm_kw = forecasts.get(site), None
+            if forecast and frame.type.kind in ("pv", "wind"):
+                firm_kw = forecast.firm_kw(der, starts_s, order.step_s)
+            candidates.append(coalition.Candidate(frame, firm_kw))
+        found = coalition.choose(candidates, request, RESOLVE_S if self.record.shares else SOLVE_S)
+        record = self.record
+        record.cost, record.gap = found.cost, found.gap
+        record.short_kw, record.short_reason = found.short_kw, found.reason
+        return {
+            key: [0.0] * first + [round(kw, 6) for kw in kws]
+            for key, kws in found.shares_kw.items()
+        }
+
+
+class ReserveJob(CoalitionJob):
+    holds_ders = False
+
+    @property
+    def notice_s(self) -> float:
+        return 86400.0
+
+    def _choose(self, now: float, frames: Mapping[Key, Frame]) -> dict[Key, list[float]]:
+        by_site: dict[Key, list[list[float]]] = defaultdict(list)
+        for (site, _), amounts in super()._choose(now, frames).items():
+            by_site[site, ""].append(amounts)
+        return {
+            key: [sum(step) for step in zip(*each, strict=True)] for key, each in by_site.items()
+        }
+
+    def command(self, now: float, frames: Mapping[Key, Frame], online: frozenset[str]) -> None:
+        self.withdraw_ended(now, online)
+        order = self.order
+        for share in [each for each in self.current(now) if not each.commands]:
+            for step in range(self.step_at(now), len(share.amounts)):
+                start_s = order.start_s + step * order.step_s
+                if capacity_kw := math.floor(share.amounts[step] * 1e4) / 1e4:
+                    times = {"start": start_s, "end": start_s + order.step_s}
+                    self.send(
+                        share,
+                        "reserve",
+                        product=self.market.product,
+                        capacity_kw=capacity_kw,
+                        **times,
+                    )
+
+
+class PowerJob(CoalitionJob):
+    _renewed_at = -math.inf
+
+    def command(self, now: float, frames: Mapping[Key, Frame], online: frozenset[str]) -> None:
+        is_renewal = now - self._renewed_at >= self.means.lease_s / 3
+        self._renewed_at = now if is_renewal else self._renewed_at
+        for share in self.current(now):
+            if is_renewal or not share.commands:
+                self._lease(share, now, frames[share.key])
+        # After the new setpoints, so that a DER whose share changed never falls back in between.
+        self.withdraw_ended(now, online)
+
+    def _lease(self, share: Share, now: float, frame: Frame) -> None:
+        order, until_s = self.order, min(now + self.means.lease_s, self.order.end_s)
+        lead_s = frame.active_power.delay_s / 2 if frame.active_power else 0.0
+        share.commands = []
+        for step in range(self.step_at(now), len(share.amounts)):
+            start_s = order.start_s + step * order.step_s
+            times = {"start": start_s - lead_s, "end": min(start_s + order.step_s, until_s)}
+            if max(start_s, now) >= times["end"] - 0.05:
+                continue
+            self.send(share, "setpoint", der=share.der, **self._asked(share, step), **times)
+
+    def _asked(self, share: Share, step: int) -> dict[str, float]:
+        return {"power_kw": round((share.baseline_kw or 0.0) + share.amounts[step], 6)}
+
+
+class PowerFactorJob(PowerJob):
+    holds_ders = False
+
+    def _choose(self, now: float, frames: Mapping[Key, Frame]) -> dict[Key, list[float]]:
+        at, power_kw = self.order.imbalance, self.order.steps_kw[0]
+        assert at
+        found = reactive.correct(
+            list(frames.values()), at.grid_location, power_kw, at.reactive_kvar, at.power_factor
+        )
+        self.record.short_kw, self.record.power_factor = found.short_kvar, found.power_factor
+        return {key: [round(kvar, 6)] for key, kvar in found.kvar.items()}
+
+    def _asked(self, share: Share, step: int) -> dict[str, float]:
+        return {"reactive_kvar": share.amounts[step]}
