@@ -49,7 +49,7 @@ def choose(
 
 def _groups(offers: list[Offer], request: Request) -> list[list[Offer]]:
     """Whole sites are dealt out in turn, by kind and size, so that the groups are alike."""
-    size = len(offers) * len(request.kw) * (1 + request.cover_largest)
+    size = len(offers) * len(request.kw) * (4 if request.cover_largest else 1)
     if size <= WHOLE_UP_TO:
         return [offers]
     groups: list[list[Offer]] = [[] for _ in range(math.ceil(size / GROUP_SIZE))]

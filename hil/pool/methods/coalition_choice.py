@@ -12,6 +12,7 @@ from hil.pool.methods.coalition_reserve import Reserve
 from hil.pool.methods.program import Program, Solution, Terms, scaled
 
 NOTHING_KW = 1e-4
+_LARGE_SITES = 100
 Plans = dict[Key, list[Terms]]
 
 
@@ -27,7 +28,7 @@ class Choice:
         self._connect(self._plans)
         self._connect(self._covers)
         self._own_rows = self.program.rows
-        self._met_rows: list[int] = []
+        self._met_rows: list[list[int]] = []
         self.program.begin_block(-1)
         self._lacks = self._meet()
         self._uncovered = self._cover() if request.cover_largest else []
@@ -51,9 +52,11 @@ class Choice:
                     for sign, planned, most in zip(self._signs, plan, cover, strict=True):
                         program.row(scaled(most, sign) + scaled(planned, -sign), low=0.0)
 
-    def _lack_columns(self, weight: float) -> list[int]:
+    def _lack_columns(self, weight: float, is_bounded: bool) -> list[int]:
         """The worst step counts most, since that is what can be sold."""
-        lacks = [self.program.column(0.0, abs(kw)) for kw in self._request.kw]
+        lacks = [
+            self.program.column(0.0, abs(kw) if is_bounded else math.inf) for kw in self._request.kw
+        ]
         worst = self.program.column(0.0, math.inf)
         for lack in lacks:
             self.program.row([(worst, 1.0), (lack, -1.0)], low=0.0)
@@ -62,25 +65,37 @@ class Choice:
 
     def _meet(self) -> list[int]:
         """Power is never more than is asked. Capacity may be, since it can come in steps."""
-        lacks = self._lack_columns(10.0)
+        lacks = self._lack_columns(10.0, is_bounded=True)
         for step, kw in enumerate(self._request.kw):
             total = scaled(_at(self._plans.values(), step), self._signs[step])
             most_kw = math.inf if self._request.product else abs(kw)
-            self._met_rows.append(self.program.rows)
+            self._met_rows.append([self.program.rows])
             self.program.row([*total, (lacks[step], 1.0)], abs(kw), most_kw)
         return lacks
 
     def _cover(self) -> list[int]:
         program, plans = self.program, self._covers or self._plans
-        lacks, sites = self._lack_columns(1.0), _by_site(plans)
+        lacks, sites = self._lack_columns(1.0, is_bounded=False), _by_site(plans)
         for step, kw in enumerate(self._request.kw):
             if kw:
-                largest, sign = program.column(0.0, math.inf), self._signs[step]
-                for site in sites.values():
-                    program.row([*scaled(_at(site, step), sign), (largest, -1.0)], high=0.0)
+                sign = self._signs[step]
+                owns = [scaled(_at(site, step), sign) for site in sites.values()]
+                owns.sort(key=self._most_kw, reverse=True)
+                least_kw = 0.0
+                if self._covers and len(owns) > _LARGE_SITES:
+                    # Standby is all but free, and a row for each small site slows the solver.
+                    owns, least_kw = owns[:_LARGE_SITES], self._most_kw(owns[_LARGE_SITES])
+                largest = program.column(least_kw, math.inf)
+                for own in owns:
+                    program.row([*own, (largest, -1.0)], high=0.0)
                 total = scaled(_at(plans.values(), step), sign)
+                if not self._covers:
+                    self._met_rows[step].append(program.rows)
                 program.row([*total, (largest, -1.0), (lacks[step], 1.0)], low=abs(kw))
         return lacks
+
+    def _most_kw(self, terms: Terms) -> float:
+        return sum(self.program.high[column] for column, sign in terms if sign > 0)
 
     def _mix(self) -> None:
         request = self._request
@@ -120,7 +135,8 @@ class Choice:
 
     def prices(self) -> list[float]:
         """What one more kW would cost at each step, where the relaxation was solved."""
-        return [self.program.duals[row] for row in self._met_rows if self.program.duals]
+        duals = self.program.duals
+        return [sum(duals[row] for row in rows) for rows in self._met_rows if duals]
 
     def least_when_paid(self, prices: Sequence[float]) -> float:
         earnings = [

@@ -119,7 +119,7 @@ def test_groups_meet_the_request_and_their_gap_holds_against_one_program(
     fleet, asked = prosumers(450, 2), [120, 200 if product else -100]
     whole = ask(fleet, asked, product, 900, cover_largest=cover)
     monkeypatch.setattr(coalition, "WHOLE_UP_TO", 0)
-    monkeypatch.setattr(coalition, "GROUP_SIZE", 450 * (1 + cover))
+    monkeypatch.setattr(coalition, "GROUP_SIZE", 1800 if cover else 450)
     found = ask(fleet, asked, product, 900, cover_largest=cover)
     assert (found.short_kw, totals(found)) == (0, approx(asked, abs=0.01))
     assert (found.cost + found.penalty) * (1 - found.gap) <= whole.cost + whole.penalty
@@ -212,6 +212,12 @@ def test_a_covered_request_outlives_any_one_site(product):
     assert product or found.site_kw() == {"a": [50]}
     found = ask(ders, [70], product, cover_largest=True)
     assert found.reason == "the pool is 10 kW short after the loss of its largest site"
+
+
+def test_a_fleet_of_small_sites_covers_its_one_large_site():
+    ders = [battery("large", 500, 0.01), *(battery(str(n), 1) for n in range(150))]
+    assert ask(ders, [150], cover_largest=True).short_kw == 0
+    assert ask(ders, [160], cover_largest=True).short_kw == approx(10)
 
 
 def test_the_least_bid_is_named():
