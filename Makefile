@@ -32,6 +32,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.command_latency
 	$(BIN)/python -m benchmarks.pool_methods
 	$(BIN)/python -m benchmarks.page_queries
+	$(BIN)/python -m benchmarks.pool_fleet
 	$(BIN)/python -m benchmarks.droop_latency $(TRACE)
 
 schemas: $(READY)

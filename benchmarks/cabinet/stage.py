@@ -32,7 +32,7 @@ DERGATE = Path(sys.executable).with_name("dergate")
 HOUR_S = 3600
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server((HOST, 0)) as probe:
         return int(probe.getsockname()[1])
 
@@ -68,7 +68,7 @@ def pss_mb(parent: psutil.Process) -> float:
 class Stage:
     def __init__(self, folder: Path, rig: Rig, mqtt: str, poll_hz: int) -> None:
         self.rig, self.site, self.state_dir = rig, folder / "site.toml", folder / "state"
-        self.broker_port, self.station_port = _free_port(), _free_port()
+        self.broker_port, self.station_port = free_port(), free_port()
         count = len(rig.ports) - 1
         text = f"""
             site.id = "bench"

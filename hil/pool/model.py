@@ -51,6 +51,7 @@ class Market(Entry):
     method: Literal["coalition", "price", "bids"] = "coalition"
     least_bid_kw: float = Field(default=0.0, ge=0, le=1e9)
     cover_largest: bool = Field(default=False, description="Still met if the largest site is lost.")
+    ramp_s: float = Field(default=30.0, gt=0, description="A change of power is complete in this.")
     pay: Literal["bid", "marginal"] = "bid"
     all_assets: bool = Field(default=False, description="Every asset counts as enrolled.")
     margin_kw: float = Field(default=1.0, ge=0, le=1e9)

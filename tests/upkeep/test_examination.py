@@ -130,6 +130,7 @@ def test_a_taken_port_a_small_disk_and_a_free_clock_are_found(tmp_path, monkeypa
     [
         (f'password_file = "{PASSWORD}"  # {PASSWORD}', 1),
         (f'password_env = "{PASSWORD}"', 1),
+        (f'[web]\ntoken_file = "{PASSWORD}"', 1),
         (f"password = {PASSWORD}", 2),
     ],
 )

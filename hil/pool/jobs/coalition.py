@@ -53,8 +53,9 @@ class CoalitionJob(Job):
             order.steps_kw[first:],
             order.step_s,
             market.cover_largest,
-            market.least_bid_kw,
+            0.0 if self.record.shares else market.least_bid_kw,  # What is begun goes on.
             start_s=max(now, order.start_s),
+            ramp_s=min(order.step_s, market.ramp_s),
         )
         forecasts = {name: site.forecast for name, site in self.means.fleet.sites().items()}
         starts_s = [order.start_s + n * order.step_s for n in range(first, len(order.steps_kw))]

@@ -6,6 +6,7 @@ import pytest
 from starlette.testclient import TestClient
 
 from benchmarks.pool_cases import frame
+from gateway.flexframe.forecast import Capacity, Forecast
 from gateway.flexframe.records import rfc3339
 
 SOON = rfc3339(time.time() + 86400)
@@ -83,7 +84,9 @@ ORDER = {"ref": "new", "status": "accepted", **TRADE}
     ],
     ids=lambda value: str(value)[:20],
 )
-def test_a_bad_request_says_why_and_changes_nothing(api, tmp_path, method, path, body, status, cause):
+def test_a_bad_request_says_why_and_changes_nothing(
+    api, tmp_path, method, path, body, status, cause
+):
     before = everything(tmp_path)
     sent = {"content": body} if isinstance(body, bytes) else {"json": body}
     answer = api.request(method, path, headers={"Content-Type": "application/json"}, **sent)
@@ -114,7 +117,9 @@ def test_an_areas_data_is_its_assets_summed_and_then_resampled(api):
     for ref, asset, second, value in ("1", "b", 0, 6), ("2", "b", 1, 2):
         point = {"ref": ref, "asset": asset, "time": f"2030-01-01T00:00:0{second}Z", "value": value}
         api.post("/data-points/", json=RECORDS["data-points"] | point)
-    query = "from=2030-01-01&to=2030-01-01T00:00:04Z&step=2&fields=heat_kw&stats=mean,least,greatest"
+    query = (
+        "from=2030-01-01&to=2030-01-01T00:00:04Z&step=2&fields=heat_kw&stats=mean,least,greatest"
+    )
     rows = api.get(f"/control-areas/FI/data?{query}").json()["rows"]
     assert [row[1:] for row in rows] == [[2, 6, 2, 10], [0, None, None, None]]
     assert ",2,6.0,2.0,10.0" in api.get(f"/control-areas/FI/data?{query}&format=csv").text
@@ -133,14 +138,11 @@ def test_flexibility_is_summed_over_the_sites_that_are_online(api):
 
 
 def test_the_firm_offer_survives_the_loss_of_the_largest_site(api):
-    from gateway.flexframe.forecast import Capacity, Forecast
-
     for site, kw in ("a", 10), ("b", 20), ("c", 40):
         api.pool.fleet.hear(site, "frames/pv", frame(site, "pv", 0, 50).model_dump_json().encode())
-        offer = Capacity.model_construct(firm_up_kw=[0, 0], firm_down_kw=[kw, kw / 2])
+        offer = Capacity(up_kw=[], down_kw=[], firm_up_kw=[0, 0], firm_down_kw=[kw, kw / 2])
         times = {"start": "2030-01-01T00:00:00Z", "issued_at": "2029-12-31T00:00:00Z"}
-        api.pool.fleet._sites[site].forecast = Forecast.model_construct(
-            step_s=3600, site=offer, **times
-        )
+        forecast = Forecast(step_s=3600, site=offer, ders={}, **times)
+        api.pool.fleet.hear(site, "forecast", forecast.model_dump_json().encode())
     found = api.get("/firm-offer?start=2030-01-01T00:00:00Z&end=2030-01-01T02:00:00Z").json()
     assert found == {"up_kw": 0, "down_kw": 15, "sites": 3}

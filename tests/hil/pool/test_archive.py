@@ -13,7 +13,9 @@ def batch(stream, *seqs):
     return json.dumps({"stream": stream, "samples": samples}).encode()
 
 
-def test_each_sample_is_stored_once_though_it_is_sent_again_or_the_pool_is_away(tmp_path, make_pool):
+def test_each_sample_is_stored_once_though_it_is_sent_again_or_the_pool_is_away(
+    tmp_path, make_pool
+):
     def stored():
         with closing(sqlite3.connect(tmp_path / "pool" / "pool.db")) as db:
             return sorted(db.execute("SELECT site, stream, seq FROM samples"))
