@@ -40,6 +40,9 @@ schemas: $(READY)
 
 picture: $(READY)
 	$(BIN)/python -m benchmarks.picture docs/demo.svg
+	$(BIN)/dergate prequalify config/battery.toml --simulate --out build/picture
+	chromium --headless --no-sandbox --hide-scrollbars --window-size=1100,1000 \
+		--screenshot=docs/report.png build/picture/report.html
 
 devices: $(READY)
 	$(BIN)/python -m gateway.config.device_table > docs/devices.md

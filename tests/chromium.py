@@ -21,6 +21,21 @@ _FLAGS = (
 _LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 
+def shown(report):
+    """A report's text, once it has drawn its plots, fetched nothing, and fitted a phone."""
+    with Chromium() as browser:
+        browser.open(report.as_uri())
+        assert browser.value(
+            "[...document.querySelectorAll('svg')].some(e => e.getBBox().width > 99)"
+        )
+        browser.resize(PHONE)
+        assert browser.value("document.documentElement.scrollWidth") <= PHONE[0]
+        assert browser.call("Page.printToPDF")["data"]
+        assert {each for each in browser.requests if each[:5] != "data:"} == {report.as_uri()}
+        assert not browser.errors
+        return browser.text()
+
+
 class Chromium:
     """One tab. `requests` has each address it asked for, and `errors` all that its console did."""
 

@@ -8,6 +8,7 @@ import pytest
 
 from gateway.analysis.prequal.plan import EnergyTest, Subject
 from tests.analysis.prequal.plants import record, trial_named
+from tests.chromium import shown
 from tests.peers import wait_for
 from tests.sites import DERGATE, ROOT, dergate, write_site
 
@@ -49,6 +50,11 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
 
     again = dergate("prequalify", site, "--logs", out, "--out", tmp_path / "again", "--json")
     assert figures(json.loads(again.stdout)) == pytest.approx(figures(results), abs=0.11)
+
+
+def test_the_report_shows_in_a_browser(tmp_path):
+    dergate("prequalify", ROOT / "config" / "relay-loads.toml", "--simulate", "--out", tmp_path)
+    assert "Simulated" in shown(tmp_path / "report.html")
 
 
 def test_pv_with_a_battery_passes_ffr(tmp_path):

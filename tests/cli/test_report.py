@@ -21,6 +21,7 @@ from gateway.store.pending import Entry
 from gateway.store.rows import pack
 from hil.grid import Grid, alternating_trips
 from hil.simulation import Simulation
+from tests.chromium import shown
 from tests.control.mixed import BATTERY, PV, write_mixed
 from tests.sites import dergate, write_site
 
@@ -215,6 +216,11 @@ def test_an_hour_of_the_benchs_fcr_scores_100(tmp_path):
             100,
             100,
         )
+
+
+def test_the_report_shows_in_a_browser(csv, tmp_path):
+    csv("fcr_d_up", 1000, hump, lambda s: hump(s - 40))
+    assert "98.0 %" in shown(tmp_path / "out" / "report.html")
 
 
 def test_an_empty_battery_is_not_excused_by_its_own_cut_and_a_period_beyond_the_data_is_missing(

@@ -39,6 +39,7 @@ svg{display:block;width:100%;font-size:11px}svg text{fill:#55606e}
 .bars i{display:block;height:100%;background:#0b62a8}
 .sheet+.sheet{break-before:page}
 @media screen and (max-width:640px){.columns{display:block}td,th{padding:4px}
+table{display:block;overflow-x:auto}
 .cards strong{font-size:17px}}
 @media print{body{padding:0;font-size:11px}}
 @page{margin:14mm}
