@@ -1,7 +1,9 @@
+import contextlib
 import json
 import re
 import sys
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -73,6 +75,9 @@ def _conclude(found: dict[str, Any], as_json: bool, target: str, is_serial: bool
 
 def _endpoints(target: str, bauds: list[int] | None) -> list[Endpoint | SerialPort]:
     """On a serial port, every usual setting that the target leaves open."""
+    with contextlib.suppress(OSError):
+        if Path(target).is_char_device():
+            target = str(Path(target).absolute())
     scheme = RTU if target.startswith(("/", ".")) else TCP
     at = address_of(target if "://" in target else f"{scheme}://{target}").endpoint
     if at.scheme == TELEGRAMS:

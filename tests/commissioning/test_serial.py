@@ -52,6 +52,15 @@ def test_scan_finds_the_baud_rate_the_unit_and_a_profile(port):
     assert found["profiles"] == ["eastron-sdm630"]
 
 
+def test_scan_takes_a_relative_path_to_a_port_for_that_port(port, tmp_path, monkeypatch):
+    (tmp_path / "bench").mkdir()
+    (tmp_path / "bench" / "bus.tty").symlink_to(port)
+    monkeypatch.chdir(tmp_path)
+    scanned = dergate("scan", "bench/bus.tty", "--baud", 19200, "--units", UNIT, "--json")
+    (found,) = json.loads(scanned.stdout)["devices"]
+    assert found["address"] == f"modbus-rtu://{tmp_path}/bench/bus.tty?baud=19200&parity=N&unit=3"
+
+
 def test_probe_reads_a_port_that_the_daemon_holds_under_another_name(port, tmp_path, start_daemon):
     (tmp_path / "bus").symlink_to(port)
     meter = f"modbus-rtu://{tmp_path}/bus?baud=19200&unit=3"
