@@ -125,7 +125,10 @@ def _add_orders(app: FastAPI, path: Path) -> None:
     @app.get("/orders/{ref}/dispatch", tags=["orders"], response_model_exclude={"frames"})
     def dispatch(ref: str) -> Dispatch:
         with Ledger.opened(path) as ledger:
-            return Dispatch.model_validate(ledger.dispatch(ledger.get(Order, ref).ref))
+            order, record = ledger.get(Order, ref), ledger.dispatch(ref)
+        if not record and order.status == "cancelled":
+            return Dispatch(state="cancelled", is_over=True)
+        return Dispatch.model_validate(record)
 
     @app.get("/orders/{ref}/kpis", tags=["orders"])
     def kpis(ref: str) -> dict[str, Any]:

@@ -69,7 +69,12 @@ class Pool:
         """Until SIGINT or SIGTERM."""
         web = self._settings.web
         family = socket.AF_INET6 if ":" in web.host else socket.AF_INET
-        with socket.create_server((web.host, web.port), family=family) as listener, self.running():
+        try:
+            listener = socket.create_server((web.host, web.port), family=family)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else error
+            raise OSError(f"{web.listen}: {cause}; set web.listen in a pool file") from None
+        with listener, self.running():
             log.info("the API listens", port=listener.getsockname()[1], host=web.host)
             options: dict[str, Any] = {"log_config": None, "access_log": False, "lifespan": "off"}
             config = uvicorn.Config(

@@ -1,5 +1,6 @@
 """An order's delivery over the whole pool, as the gateway's own report judges it."""
 
+import sqlite3
 import time
 from functools import partial
 
@@ -8,20 +9,40 @@ import numpy as np
 from gateway.analysis.delivery.corridor import Tolerances
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.series import Delivery
-from hil.pool.jobs.job import Dispatch
+from hil.pool.jobs.job import Dispatch, Share
 from hil.pool.ledger import Ledger, RefusedError
 from hil.pool.model import Market, Order
-from hil.pool.series import MAX_ASSET_SECONDS, sampled
+from hil.pool.series import MAX_ASSET_SECONDS, Values, sampled
 
 SAMPLES_S = 6.0
 """The newest seconds are still on their way."""
+
+
+def given_kw(
+    db: sqlite3.Connection, share: Share, seconds: Values, asked_kw: Values | float | None
+) -> Values:
+    """A DER's change from its baseline, less what the site's reserves had it do meanwhile.
+
+    Samples have activation only for the site. The DER's part is its setpoint beyond its share.
+    """
+    read = partial(sampled, db, share.site, seconds=seconds)
+    change_kw = read(["ders", share.der or "", "power_kw"]) - share.baseline_kw
+    if asked_kw is None:
+        return change_kw
+    site_kw = read(["setpoint_kw"]) - read(["baseline_kw"])
+    beyond_kw = read(["ders", share.der or "", "setpoint_kw"]) - share.baseline_kw - asked_kw
+    own_kw = np.clip(beyond_kw, np.minimum(site_kw, 0), np.maximum(site_kw, 0))
+    return change_kw - np.nan_to_num(own_kw)
 
 
 def report(ledger: Ledger, order: Order) -> Report:
     """A share with no data gave nothing. Power is judged by FCR's corridor, the strictest."""
     product = ledger.get(Market, order.market).product
     record = Dispatch.model_validate(ledger.dispatch(order.ref))
-    seconds = np.arange(order.start_s + 0.5, min(order.end_s, time.time() - SAMPLES_S))
+    end_s = order.end_s
+    if record.state == "cancelled":
+        end_s = max((share.end_s for share in record.shares), default=end_s)
+    seconds = np.arange(order.start_s + 0.5, min(end_s, time.time() - SAMPLES_S))
     if (
         product == "power_factor"
         or not record.shares
@@ -31,15 +52,17 @@ def report(ledger: Ledger, order: Order) -> Report:
         raise RefusedError(409, "this order has delivered no active power that could be judged")
     if len(seconds) * len(record.shares) > MAX_ASSET_SECONDS:
         raise RefusedError(422, f"it has over {MAX_ASSET_SECONDS:,} seconds of shares")
-    ordered_kw = np.array(order.steps_kw)[((seconds - order.start_s) // order.step_s).astype(int)]
+    steps = ((seconds - order.start_s) // order.step_s).astype(int)
+    ordered_kw = np.array(order.steps_kw)[steps]
     asked_kw, power_kw, baseline_kw, held_kw = np.zeros((4, len(seconds)))
     is_heard = np.zeros(len(seconds), bool)
     for share in record.shares:
         own = (seconds >= share.start_s) & (seconds < share.end_s)
         read = partial(sampled, ledger.db, share.site, seconds=seconds[own])
         if share.der:
-            kw = read(["ders", share.der, "power_kw"])
-            base_kw = np.full(len(kw), share.baseline_kw or 0.0)
+            amounts_kw = np.array(share.amounts)[steps[own]] if share.amounts else None
+            kw = given_kw(ledger.db, share, seconds[own], amounts_kw) + share.baseline_kw
+            base_kw = np.full(len(kw), share.baseline_kw)
         else:
             kw, activation_kw = (
                 read(["power_kw"]),
@@ -52,12 +75,12 @@ def report(ledger: Ledger, order: Order) -> Report:
         power_kw[own] += np.where(is_known, kw, 0)
         baseline_kw[own] += np.where(is_known, base_kw, 0)
         is_heard[own] |= is_known
-    given_kw = np.where(is_heard | (ordered_kw == 0), power_kw - baseline_kw, np.nan)
+    change_kw = np.where(is_heard | (ordered_kw == 0), power_kw - baseline_kw, np.nan)
     times = seconds, np.ones(len(seconds))
     if product == "power":
         capacity_kw = np.full(len(seconds), max(map(abs, order.steps_kw)))
         found = Delivery(
-            "power", True, *times, ordered_kw, given_kw, capacity_kw, baseline_kw, power_kw
+            "power", True, *times, ordered_kw, change_kw, capacity_kw, baseline_kw, power_kw
         )
     else:
         is_there = held_kw >= ordered_kw * (1 - 1e-3)
@@ -66,7 +89,7 @@ def report(ledger: Ledger, order: Order) -> Report:
             True,
             *times,
             asked_kw,
-            given_kw,
+            change_kw,
             ordered_kw,
             baseline_kw,
             power_kw,

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from gateway.flexframe.frame import Frame
+from hil.pool.delivery import given_kw
 from hil.pool.fleet import Fleet, Key
+from hil.pool.jobs import neighbours
 from hil.pool.jobs.bids import BidsJob
 from hil.pool.jobs.coalition import PowerFactorJob, PowerJob, ReserveJob
 from hil.pool.jobs.job import Dispatch, Job, Means, Share
@@ -18,11 +19,12 @@ from hil.pool.jobs.price import PriceJob
 from hil.pool.ledger import Ledger
 from hil.pool.link import Link
 from hil.pool.model import SAMPLED, Asset, Assignment, ControlArea, Entry, Market, Order
-from hil.pool.series import sampled
 
 TICK_S = 0.5
 GATHER_S = 2.0
 """After a connect the retained frames take a moment, and meanwhile every site looks lost."""
+RETURN_S = 7.0
+"""After an outage of the broker, the sites take up to 5 s to try it again."""
 _BY_PRODUCT: dict[str, type[Job]] = {"power": PowerJob, "power_factor": PowerFactorJob}
 _BY_METHOD: dict[str, type[Job]] = {"price": PriceJob, "bids": BidsJob}
 
@@ -34,6 +36,8 @@ class Dispatcher:
         self._path, self._link, self._fleet = path, link, fleet
         self._means = Means(link, fleet, lease_s, self._measured_kwh)
         self._jobs: dict[str, Job] = {}
+        self._ended: list[Job] = []
+        """Those that a frame may still show."""
         self._saved: dict[str, str] = {}
         self._registered: set[Key] = set()
         with Ledger.opened(path, writes=True) as ledger:
@@ -41,15 +45,18 @@ class Dispatcher:
                 ledger.suggest(each)
 
     def run(self, stop: threading.Event) -> None:
-        away_at = time.monotonic()
+        away_at, is_gathered = time.monotonic(), False
         while not stop.is_set():
             self._fleet.changed.wait(TICK_S)
             self._fleet.changed.clear()
             if not self._link.is_connected:
-                away_at = time.monotonic()
+                away_at, is_gathered = time.monotonic(), False
+            elif not is_gathered:
+                all_are_back = all(site.online for site in self._fleet.sites().values())
+                is_gathered = time.monotonic() - away_at >= (GATHER_S if all_are_back else RETURN_S)
             try:
                 self._register()
-                if time.monotonic() - away_at >= GATHER_S:
+                if is_gathered:
                     self.tick()
             except sqlite3.Error as error:
                 log.error("the pool's database fails", cause=str(error))
@@ -68,13 +75,14 @@ class Dispatcher:
             ]
             scopes = {each.ref: _scope(ledger, each) for each in due}
         online = frozenset(name for name, site in self._fleet.sites().items() if site.online)
+        self._ended = [job for job in self._ended if self._is_shown(job)]
         for order in orders:
             job = self._jobs[order.ref]
             try:
                 if order.status != "accepted" or job.record.note:
                     job.cancel(time.time(), online)
                 elif order.ref in scopes:
-                    job.tick(time.time(), self._usable(job, scopes[order.ref]), online)
+                    self._advance(job, scopes[order.ref], online)
             except sqlite3.Error:
                 raise
             except Exception as error:  # One order's fault must not stop the others.
@@ -87,20 +95,19 @@ class Dispatcher:
         kind = _BY_METHOD.get(market.method) or _BY_PRODUCT.get(market.product, ReserveJob)
         return kind(order, market, Dispatch.model_validate(ledger.dispatch(order.ref)), self._means)
 
-    def _usable(self, job: Job, scope: list[set[str]]) -> dict[Key, Frame]:
-        order, now = job.order, time.time()
-        taken = {
-            share.key
-            for other in self._jobs.values()
-            if other is not job and other.holds_ders and job.holds_ders
-            for share in other.current(max(now, order.start_s))
-            if share.start_s < order.end_s
-        }
-        return {
+    def _advance(self, job: Job, scope: list[set[str]], online: frozenset[str]) -> None:
+        frames = {
             key: frame
             for key, frame in self._fleet.usable().items()
-            if key not in taken and all({key[0], ":".join(key)} & assets for assets in scope)
+            if all({key[0], ":".join(key)} & assets for assets in scope)
         }
+        jobs, now = [*self._ended, *self._jobs.values()], time.time()
+        job.next_starts_s = neighbours.next_starts_s(job, jobs)
+        job.tick(now, neighbours.free_frames(job, jobs, frames, now), online)
+
+    def _is_shown(self, job: Job) -> bool:
+        lease_s, now = self._means.lease_s, time.time()
+        return any(now < neighbours.shown_until_s(share, lease_s) for share in job.record.shares)
 
     def _save(self, ref: str, record: Dispatch) -> None:
         record.state = "failed" if record.note else record.state
@@ -110,7 +117,8 @@ class Dispatcher:
                     ledger.note_dispatch(ref, body)
             self._saved[ref] = body
         if record.is_over:
-            del self._saved[ref], self._jobs[ref]
+            del self._saved[ref]
+            self._ended.append(self._jobs.pop(ref))
 
     def _register(self) -> None:
         found = {
@@ -137,10 +145,8 @@ class Dispatcher:
     def _measured_kwh(self, share: Share) -> float:
         seconds = np.arange(share.start_s + 0.5, share.end_s)
         with Ledger.opened(self._path) as ledger:
-            power_kw = sampled(
-                ledger.db, share.site, ["ders", share.der or "", "power_kw"], seconds
-            )
-        return float(np.nansum(power_kw - (share.baseline_kw or 0.0))) / 3600
+            power_kw = given_kw(ledger.db, share, seconds, share.amounts[0])
+        return float(np.nansum(power_kw)) / 3600
 
 
 def _scope(ledger: Ledger, order: Order) -> list[set[str]]:

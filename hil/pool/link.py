@@ -36,7 +36,15 @@ class Sent:
     def refusal(self) -> str | None:
         if self.ack:
             return self.ack.reason or "rejected" if self.ack.status == "rejected" else None
-        return "no answer" if time.monotonic() > self.given_up_at else None
+        return "no answer" if self.is_given_up else None
+
+    @property
+    def is_given_up(self) -> bool:
+        return time.monotonic() > self.given_up_at
+
+    @property
+    def was_looked_at(self) -> bool:
+        return bool(self.ack) and not (self.refusal or "").startswith(("busy", "too many commands"))
 
 
 class Link:
@@ -45,6 +53,7 @@ class Link:
         self._settings, self._fleet, self._archive = settings, fleet, archive
         self._sent: dict[str, Sent] = {}
         self._lock, self._connections = threading.Lock(), 0
+        self._has_told = False
         mqtt = settings.mqtt
         self._client = client = Client(
             CallbackAPIVersion.VERSION2,
@@ -58,7 +67,7 @@ class Link:
         client.reconnect_delay_set(1, 4)
         client.max_inflight_messages_set(500)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
-        client.on_message = self._on_message
+        client.on_message, client.on_connect_fail = self._on_message, self._tell_away
 
     def start(self) -> None:
         mqtt = self._settings.mqtt
@@ -66,6 +75,7 @@ class Link:
         self._client.loop_start()
 
     def stop(self) -> None:
+        self._has_told = True
         self._client.disconnect()
         self._client.loop_stop()
 
@@ -88,6 +98,7 @@ class Link:
             log.error("the broker refused the connection", cause=str(reason))
             return
         self.is_connected, self._connections = True, self._connections + 1
+        self._has_told = False
         log.info("connected", broker=self._settings.mqtt.url)
         for site in self._settings.pool.sites or ["+"]:
             topics = [(leaf, 1) for leaf in _KEPT] + [(leaf, 0) for leaf in _OF_THE_MOMENT]
@@ -96,6 +107,12 @@ class Link:
     def _on_disconnect(self, *_: Any) -> None:
         self.is_connected = False
         self._fleet.lose_all()
+        self._tell_away()
+
+    def _tell_away(self, *_: Any) -> None:
+        if not self._has_told:
+            log.warning("no connection to the broker; trying again", broker=self._settings.mqtt.url)
+        self._has_told = True
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         acknowledge = partial(self._acknowledge, self._connections, message.mid, message.qos)

@@ -23,8 +23,10 @@ class BidsJob(Job):
             share.end_s = share.end_s if share.key in frames else now
         held = {share.key: share.amounts[0] for share in self.current(now)}
         need_kw = order.steps_kw[0] - sum(held.values())
+        # An award is cut short at the order's end, so a longer bid costs no more.
+        length = {"duration_s": order.end_s - start_s}
         on_offer = [
-            (*key, bid, bid.power_kw - frame.active_power.baseline_kw)
+            (*key, bid.model_copy(update=length), bid.power_kw - frame.active_power.baseline_kw)
             for key, frame in frames.items()
             if key not in held and frame.cost and frame.active_power
             for bid in frame.cost.bids
@@ -46,6 +48,7 @@ class BidsJob(Job):
         self.record.price_per_kwh = max(prices, default=None)
 
     def wind_up(self, now: float, online: frozenset[str]) -> None:
+        self.withdraw_ended(now, online)  # The cancel that went with the award may have been lost.
         if now >= self.order.end_s + SAMPLES_S:
             self._settle()
             self.record.state = "done"

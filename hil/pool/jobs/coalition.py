@@ -8,21 +8,25 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 
+from gateway.control.spec import WEATHER_KINDS
 from gateway.flexframe.frame import Frame
 from hil.pool.fleet import Key
 from hil.pool.jobs.job import Job, Share
 from hil.pool.methods import coalition, reactive
 
 SOLVE_S, RESOLVE_S = 25.0, 5.0
+UNDER_WAY_S = 0.5
+"""A command that ends sooner could be over when it arrives, and its site would refuse it."""
 
 
 class CoalitionJob(Job):
     def plan(self, now: float, frames: Mapping[Key, Frame]) -> None:
         # A member's frame now shows this order's own share as part of its baseline.
-        before = {key: self._as_before(key, frame) for key, frame in frames.items()}
+        before = {key: self._as_before(key, frame, now) for key, frame in frames.items()}
         wanted = self._choose(now, before)
         for share in self.current(now):
-            if wanted.get(share.key) == share.amounts:
+            first = self.step_at(now)
+            if wanted.get(share.key, [])[first:] == share.amounts[first:]:
                 del wanted[share.key]
             else:
                 share.end_s = now
@@ -39,11 +43,27 @@ class CoalitionJob(Job):
                 share.baseline_kw = power.baseline_kw
             self.record.shares.append(share)
 
-    def _as_before(self, key: Key, frame: Frame) -> Frame:
-        before = self.record.frames.get(":".join(key))
-        return (
-            before.model_copy(update={"energy_storage": frame.energy_storage}) if before else frame
-        )
+    def _as_before(self, key: Key, frame: Frame, now: float) -> Frame:
+        """A plan covers the whole of the present step, so a store gets back what it gave in it."""
+        before, store = self.record.frames.get(":".join(key)), frame.energy_storage
+        if not before:
+            return frame
+        if store and store.soc_pct is not None and self.holds_ders:
+            step = self.step_at(now)
+            from_s = self.order.start_s + step * self.order.step_s
+            given_kwh = (
+                sum(
+                    share.amounts[step]
+                    * max(0.0, min(share.end_s, now) - max(share.start_s, from_s))
+                    for share in self.record.shares
+                    if share.key == key
+                )
+                / 3600
+            )
+            loss_pct = store.discharge_loss_pct if given_kwh > 0 else -store.charge_loss_pct
+            soc_pct = store.soc_pct + given_kwh * (100 + loss_pct) / store.capacity_kwh
+            store = store.model_copy(update={"soc_pct": min(max(soc_pct, 0.0), 100.0)})
+        return before.model_copy(update={"energy_storage": store})
 
     def _choose(self, now: float, frames: Mapping[Key, Frame]) -> dict[Key, list[float]]:
         order, market, first = self.order, self.market, self.step_at(now)
@@ -96,7 +116,8 @@ class ReserveJob(CoalitionJob):
         for share in [each for each in self.current(now) if not each.commands]:
             for step in range(self.step_at(now), len(share.amounts)):
                 start_s = order.start_s + step * order.step_s
-                if capacity_kw := math.floor(share.amounts[step] * 1e4) / 1e4:
+                capacity_kw = math.floor(share.amounts[step] * 1e4) / 1e4
+                if capacity_kw and start_s + order.step_s > now + UNDER_WAY_S:
                     times = {"start": start_s, "end": start_s + order.step_s}
                     self.send(
                         share,
@@ -122,16 +143,21 @@ class PowerJob(CoalitionJob):
     def _lease(self, share: Share, now: float, frame: Frame) -> None:
         order, until_s = self.order, min(now + self.means.lease_s, self.order.end_s)
         lead_s = frame.active_power.delay_s / 2 if frame.active_power else 0.0
-        share.commands = []
+        # Or this lease would overlap the next order's first setpoint, and so end it.
+        until_s = min(until_s, self.next_starts_s.get(share.key, math.inf) - lead_s)
+        # A setpoint at its baseline would keep PV from following the sun.
+        runs_free = self.holds_ders and frame.type.kind in WEATHER_KINDS
+        commands = []
         for step in range(self.step_at(now), len(share.amounts)):
             start_s = order.start_s + step * order.step_s
             times = {"start": start_s - lead_s, "end": min(start_s + order.step_s, until_s)}
-            if max(start_s, now) >= times["end"] - 0.05:
-                continue
-            self.send(share, "setpoint", der=share.der, **self._asked(share, step), **times)
+            is_in_time = times["end"] > max(start_s + 0.05, now + UNDER_WAY_S)
+            if is_in_time and (share.amounts[step] or not runs_free):
+                commands.append(self._asked(share, step) | times)
+        self.renew(share, "setpoint", commands)
 
     def _asked(self, share: Share, step: int) -> dict[str, float]:
-        return {"power_kw": round((share.baseline_kw or 0.0) + share.amounts[step], 6)}
+        return {"power_kw": round(share.baseline_kw + share.amounts[step], 6)}
 
 
 class PowerFactorJob(PowerJob):

@@ -1,7 +1,7 @@
 """What every way of dispatching has: its record, its refusals, and who has a share when."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -24,7 +24,7 @@ class Share(BaseModel):
     der: str | None = None
     start_s: float
     end_s: float
-    baseline_kw: float | None = Field(default=0.0, description="Null: its available power.")
+    baseline_kw: float = 0.0
     amounts: list[float] = Field(default_factory=list, description="kW or kvar for each step.")
     commands: list[str] = Field(default_factory=list)
     bid: dict[str, Any] | None = None
@@ -67,6 +67,10 @@ class Job:
     def __init__(self, order: Order, market: Market, record: Dispatch, means: Means) -> None:
         self.order, self.market, self.record, self.means = order, market, record, means
         self._unanswered: list[Sent] = []
+        self._renewals: list[tuple[Share, list[str], list[Sent]]] = []
+        self._cancels: dict[str, Sent] = {}
+        self.next_starts_s: Mapping[Key, float] = {}
+        """When a later order takes over each DER."""
         self._shunned: dict[str, float] = {}
         self._planned_at = -math.inf
 
@@ -82,6 +86,7 @@ class Job:
                     sent.refusal,
                 )
         self._unanswered = [sent for sent in self._unanswered if not (sent.ack or sent.refusal)]
+        self._forget_renewed()
         usable = {
             key: frame for key, frame in frames.items() if self._shunned.get(key[0], 0) <= now
         }
@@ -113,7 +118,7 @@ class Job:
     def cancel(self, now: float, online: frozenset[str]) -> None:
         """It is over once every site has been told, or once its commands have run out."""
         for share in self.current(now):
-            share.end_s = max(now, min(share.start_s, now))
+            share.end_s = now
         self.withdraw_ended(now, online)
         self.record.state = "cancelled"
         self.record.is_over = now >= self.order.end_s or not any(
@@ -125,13 +130,37 @@ class Job:
         self._unanswered.append(sent)
         share.commands.append(sent.id)
 
+    def renew(self, share: Share, kind: str, commands: Iterable[dict[str, Any]]) -> None:
+        """The old lease may have to be cancelled until the site has accepted the new."""
+        old, count = list(share.commands), len(self._unanswered)
+        for fields in commands:
+            self.send(share, kind, der=share.der, **fields)
+        if new := self._unanswered[count:]:
+            self._renewals.append((share, old, new))
+
+    def _forget_renewed(self) -> None:
+        renewals, self._renewals = self._renewals, []
+        for share, old, new in renewals:
+            if any(sent.refusal for sent in new):
+                continue
+            if all(sent.ack for sent in new):
+                share.commands = [each for each in share.commands if each not in old]
+            else:
+                self._renewals.append((share, old, new))
+
     def withdraw_ended(self, now: float, online: frozenset[str]) -> None:
-        """A site that is away keeps its orders, so it is told when it is back."""
+        """A site keeps its orders, so it is told until it has answered, also after it was away."""
         for share in self.record.shares:
             if share.end_s <= now and share.site in online:
-                for command in share.commands:
-                    self.means.link.send(share.site, "cancel", order=command)
-                share.commands = []
+                share.commands = [c for c in share.commands if not self._cancelled(share.site, c)]
+
+    def _cancelled(self, site: str, command: str) -> bool:
+        sent = self._cancels.get(command)
+        if sent is None or (not sent.was_looked_at and sent.is_given_up):
+            sent = self._cancels[command] = self.means.link.send(site, "cancel", order=command)
+        if sent.was_looked_at:
+            del self._cancels[command]
+        return sent.was_looked_at
 
     def step_at(self, now: float) -> int:
         order = self.order

@@ -47,7 +47,6 @@ class PriceJob(Job):
         is_news = price != record.price_per_kwh or now - self._renewed_at >= self.means.lease_s / 3
         record.price_per_kwh, self._renewed_at = price, now if is_news else self._renewed_at
         for share in [each for each in shares if is_news or not each.commands]:
-            share.commands = []
             end_s = min(now + self.means.lease_s, self.order.end_s)
             if end_s > now + 0.5:
-                self.send(share, "price", der=share.der, price_per_kwh=price, end=end_s)
+                self.renew(share, "price", [{"price_per_kwh": price, "end": end_s}])
