@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 import json
-import os
 import threading
 from pathlib import Path
 
 from gateway.config.site_file import SiteFile
+from gateway.state import atomic
 
 SAVE_S = 1.0
 """A take-over waits this long for the disk, and then goes ahead without it."""
@@ -59,12 +59,7 @@ class SavedSettings:
             saved |= {"started": self.is_started, "resetting": self.is_resetting}
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                draft = path.with_suffix(".new")
-                with draft.open("w") as file:
-                    json.dump(saved, file)
-                    file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(path)
+                atomic.replace(path, json.dumps(saved))
             finally:
                 (self._released if path is self._held else self._held).unlink(missing_ok=True)
 

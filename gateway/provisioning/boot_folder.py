@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from gateway.config.errors import ConfigError, Problem
 from gateway.config.toml_file import MAX_BYTES
-from gateway.provisioning import atomic
+from gateway.state import atomic
 
 NOTE = "RESULT.txt"
 MAX_ENTRIES = 1000
@@ -82,7 +82,7 @@ class BootFolder:
         text = "\n".join([*lines, ""]).replace("\n", "\r\n").encode(errors="replace")
         with contextlib.suppress(OSError):
             if not note.is_file() or note.read_bytes() != text:
-                atomic.write(note, text, 0o644)
+                atomic.create(note, text, 0o644)
                 atomic.sync(self.folder)
 
     def _name(self, path: Path) -> str:

@@ -16,8 +16,8 @@ from gateway.config.errors import ConfigError, Problem
 from gateway.config.profiles import is_a_name
 from gateway.config.review import review
 from gateway.config.site import load_settings, load_site
-from gateway.provisioning import atomic
 from gateway.provisioning.boot_folder import BootFolder, as_credential
+from gateway.state import atomic
 
 SITE_NAME, STATE_NAME = "site.toml", "state"
 
@@ -147,7 +147,7 @@ class _Staging:
         content = as_credential(key, content) if key.endswith("_file") else content
         if not path.is_file() or path.read_bytes() != content:
             path.parent.mkdir(parents=True, exist_ok=True)
-            atomic.write(path, content, 0o640)
+            atomic.create(path, content, 0o640)
             self._written.add(path)
         return True
 

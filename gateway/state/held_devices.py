@@ -7,6 +7,7 @@ from pathlib import Path
 from gateway.config.profile import Profile
 from gateway.config.site import Site
 from gateway.config.site_file import SiteFile
+from gateway.state import atomic
 
 
 def _path(state_dir: Path) -> Path:
@@ -28,8 +29,7 @@ def remember(site: Site) -> None:
     with contextlib.suppress(OSError, ValueError):
         if not path.exists() or path.read_text() != text:
             path.parent.mkdir(exist_ok=True)
-            path.with_suffix(".new").write_text(text)
-            path.with_suffix(".new").replace(path)
+            atomic.replace(path, text)
 
 
 def recall(site_path: Path) -> Site | None:

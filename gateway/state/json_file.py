@@ -1,11 +1,12 @@
 """A small JSON file that is either whole or as it was, and whose damage raises nothing."""
 
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
 from pydantic import TypeAdapter
+
+from gateway.state import atomic
 
 MAX_BYTES = 1 << 20
 
@@ -25,14 +26,6 @@ def read(file: Path) -> dict[str, object]:
 
 def write(file: Path, values: Mapping[str, object]) -> None:
     """Unless it holds the same. Raises OSError."""
-    if values == read(file):
-        return
-    draft = file.with_suffix(".new")
-    draft.unlink(missing_ok=True)
-    with draft.open("x") as out:
-        out.write(json.dumps(values, indent=1))
-        out.flush()
+    if values != read(file):
         # An installer may write it as root, and the daemon's own user must read it.
-        os.fchmod(out.fileno(), 0o644)
-        os.fsync(out.fileno())
-    draft.replace(file)
+        atomic.replace(file, json.dumps(values, indent=1), 0o644)

@@ -4,9 +4,10 @@ They are apart from every database, so that no damage to one can hand a DER back
 set while the daemon is down.
 """
 
-import os
 from collections.abc import Collection
 from pathlib import Path
+
+from gateway.state import atomic
 
 _SITE = "_site"
 
@@ -30,7 +31,8 @@ def lock(state_dir: Path, der: str | None) -> None:
     folder = _folder(state_dir)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / (der or _SITE)).touch()
-    _sync(folder, state_dir)
+    atomic.sync(folder)
+    atomic.sync(state_dir)
 
 
 def unlock(state_dir: Path, der: str | None, ders: Collection[str]) -> None:
@@ -42,13 +44,4 @@ def unlock(state_dir: Path, der: str | None, ders: Collection[str]) -> None:
         lock(state_dir, other)
     for tag in (folder / _SITE, folder / der) if der else list(folder.iterdir()):
         tag.unlink(missing_ok=True)
-    _sync(folder)
-
-
-def _sync(*folders: Path) -> None:
-    for folder in folders:
-        handle = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)
+    atomic.sync(folder)

@@ -1,10 +1,10 @@
 """Forecasts as they were issued: a JSON file for each, named by its Unix time of issue."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from gateway.flexframe.forecast import Forecast
+from gateway.state import atomic
 
 AHEAD_S = 3 * 86400
 
@@ -18,11 +18,7 @@ def save(state_dir: Path, forecast: Forecast, keep_s: float) -> None:
     issued_s = int(forecast.issued_s)
     path = state_dir / "forecasts" / f"{issued_s}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.with_suffix(".new").open("w") as file:
-        file.write(forecast.model_dump_json())
-        file.flush()
-        os.fsync(file.fileno())
-    path.with_suffix(".new").replace(path)
+    atomic.replace(path, forecast.model_dump_json())
     # Two at a time, so that a clock which leaps ahead cannot empty the folder.
     for old in _files(state_dir)[:2]:
         if int(old.stem) < issued_s - keep_s - AHEAD_S:

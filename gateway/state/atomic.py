@@ -15,13 +15,23 @@ def sync(path: Path) -> None:
         os.close(handle)
 
 
-def write(path: Path, content: bytes, mode: int) -> None:
-    """A new file in place of the old, so that no link is written through."""
+def create(path: Path, content: bytes, mode: int = 0o666) -> None:
+    """A new file in place of the old, so that no link is written through. It can be cut short."""
     path.unlink(missing_ok=True)
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+
+
+def replace(path: Path, text: str, mode: int | None = None) -> None:
+    """The file is either whole or as it was. A `mode` holds whatever the umask is."""
+    draft = path.with_suffix(".new")
+    create(draft, text.encode())
+    if mode is not None:
+        draft.chmod(mode)
+    draft.replace(path)
+    sync(path.parent)
 
 
 def wipe(path: Path) -> None:
