@@ -151,3 +151,13 @@ def test_a_battery_that_ignores_its_setpoint_is_not_delivering(site, meter, batt
     daemon.wait_alarms("der_not_following", "capacity_short")
     assert "NOT DELIVERING" in dergate("status", site).stdout
     assert battery.setpoint_kw == approx(60)
+
+
+def test_a_stop_that_cannot_release_a_der_fails_and_names_it(site, meter, battery, start_daemon):
+    daemon = start_daemon(site)
+    follows(meter, battery, 49.9)
+    battery.stop()
+    daemon.process.terminate()
+    assert daemon.process.wait(20) == 1  # Not 2, after which systemd would not restart it.
+    (last,) = [line for line in daemon.log() if line.get("code") == "stopped"]
+    assert "bess could not be released" in str(last)

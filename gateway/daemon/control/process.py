@@ -39,7 +39,7 @@ log = structlog.get_logger()
 
 
 def run(site: Site, resume: Callable[[Path], Resumed]) -> int:
-    """Runs until a signal asks it to stop. Returns the exit status."""
+    """Runs until a signal asks it to stop. Returns the exit status: 1 if a DER is still held."""
     with claim(site.settings.site.state_dir), logging_to_stderr("control"):
         found = review(site, speeds.recall(site), proofs.recall(site))
         for problem in (*found.failures, *found.warnings):
@@ -48,15 +48,15 @@ def run(site: Site, resume: Callable[[Path], Resumed]) -> int:
         # What start-up made lives for ever, and a full collection of it would hold up a step.
         gc.freeze()
         try:
-            asyncio.run(_main(site, resume(site.settings.site.state_dir)))
+            unreleased = asyncio.run(_main(site, resume(site.settings.site.state_dir)))
         except Exception:
             log.exception("the control process failed")
             return 1
-    return 0
+    return 1 if unreleased else 0
 
 
-async def _main(site: Site, resumed: Resumed) -> None:
-    await _ControlProcess(site, resumed).run()
+async def _main(site: Site, resumed: Resumed) -> list[str]:
+    return await _ControlProcess(site, resumed).run()
 
 
 class _ControlProcess:
@@ -77,7 +77,8 @@ class _ControlProcess:
         self._supervisor = Supervisor(site, self._answer, self._take, self._greeting)
         self._source: str | None = None
 
-    async def run(self) -> None:
+    async def run(self) -> list[str]:
+        """Returns the DERs that could not be released."""
         for number in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(number, self._stop.set)
         # On a terminal a hang-up means that nobody is watching; anywhere else it asks for a reload.
@@ -102,9 +103,12 @@ class _ControlProcess:
             for name, cause in unreleased.items():
                 message = f"{name} could not be released, and may hold its setpoint ({cause})"
                 self._event("raised", "release_failed", message, name)
-            outcome = "" if unreleased else "; every DER in its hands was released"
-            self._event("info", "stopped", f"dergate stopped{outcome}")
+            outcome = "every DER in its hands was released"
+            if unreleased:
+                outcome = f"{', '.join(unreleased)} could not be released"
+            self._event("info", "stopped", f"dergate stopped; {outcome}")
             await self._supervisor.stop(supervising)
+        return list(unreleased)
 
     async def _tick_until_stopped(self) -> None:
         sample_due, ticked_at = self._started + 0.5, self._loop.time()
