@@ -37,14 +37,14 @@ async def values(reader: Reader, wire: Wire, seconds: float, timeout_s: float) -
     """`timeout_s` is the one that the daemon would use."""
     found = dict(await reader.read())
     await reader.read_nameplate()
-    changes, poll_s = Changes(found), 0.0
+    changes, polls_s = Changes(found), []
     until = time.monotonic() + seconds
     while time.monotonic() < until:
         await asyncio.sleep(LOOK_S)
         before = len(wire.round_trips_s)
         values = await reader.read(slow=False)
         changes.note(time.monotonic(), values)
-        poll_s = max(poll_s, sum(wire.round_trips_s[before:]))
+        polls_s.append(sum(wire.round_trips_s[before:]))
     kind = kind_of(reader.models)
     return {
         **reader.identity,
@@ -55,7 +55,7 @@ async def values(reader: Reader, wire: Wire, seconds: float, timeout_s: float) -
         **changes.summary(),
         "round_trip_s": rounded(statistics.median(wire.round_trips_s), 3),
         "round_trips_s": [rounded(end(wire.round_trips_s), 3) for end in (min, max)],
-        "needs": pace.needed(wire.round_trips_s, poll_s, timeout_s),
+        "needs": pace.needed(wire.round_trips_s, polls_s, timeout_s),
         "through_daemon": wire.through_daemon,
         "warnings": [*filter(None, [reader.refusal]), *doubts(found)],
     }

@@ -94,7 +94,13 @@ async def test_probe_says_that_replies_take_a_second_and_what_the_site_file_need
     assert "replies take 0.8 to 1.2 s" in capsys.readouterr().out
     assert found["needs"]["timeout_s"] >= 2 * 1.2
     assert found["needs"]["poll_hz"] < 1 / 1.2
-    assert pace.needed([0.002, 0.1], 0.1, 0.5) == {}
+    assert pace.needed([0.002, 0.1], [0.1], 0.5) == {}
+
+
+def test_one_slow_reply_sets_the_timeout_but_never_the_poll_rate():
+    fast, slow = [0.01] * 20 + [1.0], [0.5] * 4 + [2.5]
+    assert pace.needed(fast, fast, 0.5) == {"timeout_s": 2}
+    assert pace.needed(slow, slow, 0.5) == {"timeout_s": 5, "poll_hz": 1.3}
 
 
 async def test_scan_waits_for_a_host_that_is_slow(tmp_path):
