@@ -30,6 +30,9 @@ class SitePhysics:
         self.now = self.started = now
         self.faults = {name: Faults() for name in names}
         self.plants = {name: plant_for(ders[name], now) for name in ders if name in self.faults}
+        for plant in self.plants.values():
+            if isinstance(plant, WeatherPlant):
+                plant.battery = self.plants.get(plant.settings.hybrid_with or "")
         self.load = SiteLoad(now)
         self.inputs = {n: dict.fromkeys(site.profiles[n].input_names, 0.0) for n in self.faults}
         """Each device's digital inputs: 1 where the contact is closed."""

@@ -86,8 +86,9 @@ def _of_hybrids(settings: SiteFile, profiles: Profiles) -> Faults:
     for name, der in ders.items():
         key, other = f"ders.{name}.hybrid_with", der.hybrid_with
         if other is None:
-            continue
-        if der.kind != "pv":
+            if der.hybrid_max_kw:
+                yield f"ders.{name}.hybrid_max_kw", "belongs beside hybrid_with, in the PV's table"
+        elif der.kind != "pv":
             yield key, "is for a hybrid inverter's PV, and names its battery"
         elif other not in batteries:
             yield key, f'no battery "{other}"; {suggestion(other, batteries)}'
@@ -97,6 +98,9 @@ def _of_hybrids(settings: SiteFile, profiles: Profiles) -> Faults:
             yield key, "is only for SunSpec; give each DER a profile with its own points instead"
         elif der.max_kva and ders[other].max_kva:
             yield f"ders.{name}.max_kva", f"{other} has it too, and the inverter has one setpoint"
+        elif der.hybrid_max_kw and der.hybrid_max_kw < max(der.max_kw, ders[other].max_kw):
+            cause = f"must be at least the max_kw of {name} and of {other}, which are AC powers too"
+            yield f"ders.{name}.hybrid_max_kw", cause
 
 
 def _of_addresses(settings: SiteFile, profiles: Profiles) -> Faults:

@@ -129,6 +129,7 @@ class DerSettings(DeviceSettings):
     steps_kw: list[Kilowatts] = Field(default_factory=list, max_length=100)
     power_meter: str | None = None
     hybrid_with: str | None = None
+    hybrid_max_kw: float | None = Field(default=None, gt=0, le=1e7)
     auto_start: bool = False
     auto_reset_tries: int = Field(default=0, ge=0, le=10)
     keep_found_limit: bool = True
@@ -172,6 +173,13 @@ class DerSettings(DeviceSettings):
     def partner(self) -> "DerSettings | None":
         """The other DER of its hybrid inverter."""
         return self._partner
+
+    @property
+    def output_kw(self) -> float:
+        """For a hybrid's PV, the AC rating that it shares. Each DER's own is all that is sure."""
+        if not (self.hybrid_with and self.partner):
+            return math.inf
+        return self.hybrid_max_kw or max(self.max_kw, self.partner.max_kw)
 
     def beside(self, partner: "DerSettings | None") -> Self:
         paired = self.model_copy()
@@ -349,6 +357,7 @@ class DerSettings(DeviceSettings):
             reactive=self._reactive() if takes_reactive else None,
             stop_on_lost_link_s=self.stop_on_lost_link_s,
             hybrid_with=self.hybrid_with,
+            output_kw=self.output_kw,
             baseline_kw=self.baseline_kw,
             release_kw=self.release_kw,
             read_s=1 / self.poll_hz,

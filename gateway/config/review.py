@@ -9,8 +9,9 @@ from gateway.config.proof import Proofs
 from gateway.config.site import Site
 from gateway.config.unused import unused
 from gateway.control.dispatch import energy
-from gateway.control.reporting.capability import planned
+from gateway.control.reporting.capability import in_full_sun, planned
 from gateway.control.reporting.speeds import Measured, on_default_model, too_slow, with_speeds
+from gateway.control.spec import SiteSpec
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,13 +52,21 @@ def _oversold(site: Site) -> Iterator[tuple[str, str]]:
             yield f"reserves.{name}_kw", cause
 
 
+def _max_kw(spec: SiteSpec) -> float:
+    tops_kw = {der.name: der.range_kw[1] for der in spec.ders}
+    for pv in spec.ders:
+        if pv.hybrid_with:
+            tops_kw[pv.name] = min(pv.output_kw, tops_kw[pv.name] + tops_kw.pop(pv.hybrid_with))
+    return sum(tops_kw.values())
+
+
 def _too_small(site: Site) -> Iterator[tuple[str, str]]:
     spec, sold_kw = site.spec(), site.standing_orders().sold_kw
     if not energy.is_limited(spec, sold_kw):
         return
     up_kw, down_kw, energy_kwh = energy.set_aside(spec, sold_kw)
     has = [
-        (up_kw, sum(der.range_kw[1] for der in spec.ders), "kW upwards"),
+        (up_kw, _max_kw(spec), "kW upwards"),
         (down_kw, -sum(der.range_kw[0] - der.baseline_kw for der in spec.ders), "kW downwards"),
         (energy_kwh, sum(der.storage.usable_kwh for der in spec.ders if der.storage), "kWh"),
     ]
@@ -98,8 +107,24 @@ def _slowed(site: Site, measured: Measured) -> Iterator[tuple[str, str]]:
             yield f"reserves.{name}_kw", cause
 
 
+def _crowded_out(site: Site) -> Iterator[tuple[str, str]]:
+    spec, orders = site.spec(), site.standing_orders()
+    if not (pvs := [der for der in spec.ders if der.hybrid_with]):
+        return
+    best, sunny = (f(spec, orders).maintained_kw(planned=True) for f in (planned, in_full_sun))
+    outputs = ", ".join(f"{pv.output_kw:g} kW for {pv.name} and {pv.hybrid_with}" for pv in pvs)
+    for name, sold_kw in orders.sold_kw.items():
+        if sunny[name] < best[name] - 1e-6:
+            cause = (
+                f"{sold_kw:g} kW is sold, but full sun leaves {sunny[name]:.4g} kW of a hybrid "
+                f"inverter's output ({outputs}); sell less, or give its rating as hybrid_max_kw"
+            )
+            yield f"reserves.{name}_kw", cause
+
+
 def _doubts(site: Site, measured: Measured, proofs: Proofs) -> Iterator[tuple[str, str]]:
     yield from _too_small(site)
+    yield from _crowded_out(site)
     yield from _slowed(site, measured)
     yield from _unproven(site, measured)
     yield from fitness.doubts(site, proofs)

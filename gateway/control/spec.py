@@ -148,6 +148,8 @@ class DerSpec:
     stop_on_lost_link_s: float | None = None
     hybrid_with: str | None = None
     """For PV, the battery behind the same AC output."""
+    output_kw: float = math.inf
+    """The rating of that output."""
 
     @cached_property
     def rated_kw(self) -> float:

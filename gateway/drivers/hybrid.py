@@ -1,7 +1,7 @@
 """A hybrid inverter's PV and battery, which are two DERs behind one AC output.
 
-The limit that curtails the PV acts on that output, and so does the inverter's rating. Left alone,
-the battery's discharge would only displace PV, and the grid would see nothing of it.
+The limit that curtails the PV acts on that output. Left alone, the battery's discharge would
+only displace PV, and the grid would see nothing of it.
 """
 
 from collections.abc import Mapping
@@ -16,7 +16,6 @@ class Hybrid:
         assert pv.partner
         self.pv, self.battery = pv_name, pv.hybrid_with
         self._max_pv_kw, self._max_battery_kw = pv.max_kw, pv.partner.max_kw
-        self._stale_s = pv.stale_after_s
 
     def written_kw(self, name: str, setpoints_kw: Mapping[str, float]) -> float:
         """The output cannot be limited to below 0, so PV that charges is never curtailed."""
@@ -34,23 +33,17 @@ class Hybrid:
         readings: Mapping[str, Reading],
         rated_kw: float | None = None,
     ) -> Reading:
+        """The PV's condition tells control what the device allows at the output."""
         if name == self.battery:
-            return self._within(rated_kw, reading, readings.get(self.pv)) if rated_kw else reading
+            return reading
+        if rated_kw and rated_kw < reading.condition.max_discharge_kw:
+            condition = reading.condition._replace(max_discharge_kw=rated_kw)
+            reading = reading._replace(condition=condition)
         if reading.acknowledged_kw is None:
             return reading
         battery = readings.get(self.battery)
         left_kw = reading.acknowledged_kw - ((battery and battery.acknowledged_kw) or 0.0)
         return reading._replace(acknowledged_kw=min(max(0.0, left_kw), self._max_pv_kw))
-
-    def _within(self, rated_kw: float, battery: Reading, pv: Reading | None) -> Reading:
-        """The battery can discharge only into what the PV leaves of the output."""
-        is_fresh = pv is not None and battery.at_s - pv.at_s <= self._stale_s
-        pv_kw = pv.power_kw if pv and is_fresh and pv.power_kw is not None else self._max_pv_kw
-        output_kw = min(rated_kw, pv.condition.max_discharge_kw) if pv else rated_kw
-        room_kw = max(0.0, output_kw - max(0.0, pv_kw))
-        if room_kw >= min(battery.condition.max_discharge_kw, self._max_battery_kw):
-            return battery
-        return battery._replace(condition=battery.condition._replace(max_discharge_kw=room_kw))
 
 
 def hybrids(ders: Mapping[str, DerSettings]) -> dict[str, Hybrid]:

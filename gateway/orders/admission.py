@@ -17,7 +17,7 @@ from gateway.control.book.resolution import resolve
 from gateway.control.dispatch.reactive import requested_kvar
 from gateway.control.products import PRODUCTS
 from gateway.control.products.product import clamp
-from gateway.control.reporting.capability import planned
+from gateway.control.reporting.capability import planned, shaded_kw
 from gateway.control.reporting.limits import Pair, held_kw
 from gateway.control.reporting.speeds import Measured, too_slow, with_speeds
 from gateway.control.spec import WEATHER_KINDS, ConnectionSpec, SiteSpec
@@ -38,6 +38,8 @@ class _Plan(NamedTuple):
     """By product, and by the key of each order for a baseline."""
     pushable: set[str]
     held_kw: Pair
+    shaded_kw: float
+    """What the weather of this plan takes from the baseline, and no order does."""
 
 
 class Admission:
@@ -115,6 +117,7 @@ class Admission:
         def fits(share: float) -> bool:
             before, after = plans(share)
             moved_kw = after.baselines_kw[None] - before.baselines_kw[None]
+            moved_kw += after.shaded_kw - before.shaded_kw
             if _worsens(before, after, after.pushable if may_push else set()):
                 return False
             if abs(moved_kw) > SLACK_KW and not may_push:
@@ -212,8 +215,8 @@ class Admission:
             by = found.set_by[name]
             short_kw[by.key] = abs(bases.get(name, requested_kw) - requested_kw)
             pushable |= set() if by.type == "award" else {by.key}
-        self._plans[key] = _Plan(bases, short_kw, pushable, held_kw(controller))
-        return self._plans[key]
+        plan = _Plan(bases, short_kw, pushable, held_kw(controller), shaded_kw(controller))
+        return self._plans.setdefault(key, plan)
 
 
 def _moments(order: Order, others: list[Order], start_s: float) -> Iterator[tuple[float, Running]]:

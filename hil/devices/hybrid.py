@@ -12,7 +12,7 @@ class HybridOutput(PlantDevice):
     def __init__(self, pv: PlantDevice, battery: PlantDevice) -> None:
         super().__init__(pv.plant)
         self._pv, self._battery = pv, battery
-        self._full_kw = self._limit_kw = pv.settings.max_kw + battery.settings.max_kw
+        self._full_kw = self._limit_kw = pv.settings.output_kw
         self._battery_kw, self._reverts_at = 0.0, math.inf
         rating = {"max_kw": self._full_kw, "release_kw": self._full_kw}
         self.settings = pv.settings.beside(None).model_copy(update=rating)

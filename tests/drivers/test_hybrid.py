@@ -1,18 +1,28 @@
 """A hybrid inverter: one AC output of 10 kW, with PV and a battery behind it."""
 
 import asyncio
+import contextlib
 import struct
 
+import numpy as np
 import pytest
 from pytest import approx
 
+from gateway.analysis.forecast.production import Outlook
+from gateway.analysis.forecast.site import capacities
 from gateway.config.errors import ConfigError
 from gateway.config.review import review
 from gateway.config.site import load_site
 from gateway.control.active_orders import Orders
+from gateway.control.book.order import Order
 from gateway.control.controller import Controller
 from gateway.drivers.devices import Devices
+from gateway.flexframe.forecast import QUANTILES
+from gateway.flexframe.reading import Reading
+from gateway.orders.admission import Admission
+from gateway.orders.parsing import RejectedError
 from hil.bench import Bench
+from hil.simulation.site import Simulation
 from tests.drivers import mock_link
 from tests.drivers.image import words
 from tests.drivers.test_commercial_batteries import Mock
@@ -39,6 +49,7 @@ max_kw = 9
 poll_hz = 20
 model = {{ dead_time_s = 0, lag_s = 0, available_kw = 4 }}
 hybrid_with = "bess"
+hybrid_max_kw = 10
 """
 
 
@@ -90,10 +101,6 @@ def test_each_der_of_a_hybrid_moves_the_output_by_its_own_setpoint(tmp_path):
                 assert (roof.power_kw, bess.power_kw) == approx((min(pv_kw, 4), battery_kw))
                 assert mock.output_kw == approx(min(pv_kw, 4) + battery_kw)
                 assert roof.acknowledged_kw == approx(pv_kw)
-            mock.sun_kw = 8
-            devices.set({"roof": 9, "bess": 0}, {})
-            await asyncio.sleep(1)
-            assert devices.readings["bess"].condition.max_discharge_kw == approx(10 - 8)
 
     mock_link.run(script, lambda _: mock)
     assert (mock.word(mock.limit + 9), mock.word(mock.window + 5), mock.broken_rules) == (0, 0, [])
@@ -136,6 +143,100 @@ def test_a_hybrid_s_output_falls_by_all_the_downward_capacity_that_it_claims(
     mock_link.run(script, lambda _: mock)
 
 
+@pytest.mark.parametrize(("typed", "upward_kw"), [("10", 10 - 8), ("14", 10 - 8), ("9", 9 - 8)])
+def test_the_lower_of_the_typed_and_the_reported_rating_bounds_the_battery(
+    tmp_path, typed, upward_kw
+):
+    mock, site = Inverter(), hybrid(tmp_path, "hybrid_max_kw = 10", f"hybrid_max_kw = {typed}")
+    mock.sun_kw = 8
+
+    async def script():
+        devices, controller = Devices(site, lambda _: None), Controller(site.spec())
+        async with devices.running():
+            await asyncio.sleep(1)
+            controller.step(mock_link.scripted.now(), devices.readings, Orders({"fcr_d_up": 4}))
+        assert controller.maintained_kw()["fcr_d_up"] == approx(upward_kw)
+
+    mock_link.run(script, lambda _: mock)
+
+
+def run(simulation, seconds, hz):
+    for _ in range(10 * seconds):
+        simulation.advance(simulation.now + 0.1)
+        simulation.step(hz)
+    return simulation.power_kw
+
+
+@pytest.mark.parametrize(
+    ("key", "sun_kw", "upward_kw"),
+    [("hybrid_max_kw = 10", 8, 2), ("", 8, 1), ("hybrid_max_kw = 10", 4, 4)],
+)
+def test_a_simulated_hybrid_claims_and_gives_what_its_rating_leaves(
+    tmp_path, key, sun_kw, upward_kw
+):
+    simulation = Simulation(hybrid(tmp_path, "hybrid_max_kw = 10", key))
+    simulation.orders, simulation.plants["roof"].available_kw = Orders({"fcr_d_up": 4}), sun_kw
+    assert run(simulation, 5, 50.0) == approx(sun_kw)
+    assert simulation.controller.maintained_kw()["fcr_d_up"] == approx(upward_kw)
+    assert run(simulation, 10, 49.5) == approx(sun_kw + upward_kw)
+    simulation.plants["roof"].available_kw = 9
+    assert simulation.power_kw == approx(10 if key else 9)
+
+
+def test_pv_that_is_held_back_rises_only_into_what_its_battery_leaves(tmp_path):
+    spec = hybrid(tmp_path, "max_kw = 9", "max_kw = 9\nbaseline_kw = 2").spec()
+    controller = Controller(spec)
+    readings = {"bess": Reading(0, 50, 0, 50), "roof": Reading(0, 50, 2, None, 9)}
+    controller.step(0, readings, Orders({"afrr_up": 12}))
+    assert controller.maintained_kw()["afrr_up"] == approx(10 - 2)
+
+
+def order(kind, kw, **keys):
+    return Order(f"{kind}{kw}", "mqtt", kind, 1, 0, 900, power_kw=(kw,), **keys)
+
+
+@pytest.mark.parametrize(
+    ("asked", "others", "refusal"),
+    [
+        (order("setpoint", 10), [], None),
+        (order("setpoint", 11), [], "to 10 kW is free"),
+        (order("setpoint", 5, der="bess"), [], None),
+        (order("setpoint", 5, der="bess"), [order("setpoint", 9, der="roof")], "take room"),
+        (order("activation", 4, product="mfrr"), [], None),
+        (order("reserve", 5, product="afrr_up"), [], None),
+        (order("reserve", 3, product="afrr_up"), [order("reserve", 7, product="afrr_down")], None),
+        (
+            order("reserve", 5, product="afrr_up"),
+            [order("reserve", 7, product="afrr_down")],
+            "and 3 kW is free",
+        ),
+    ],
+)
+def test_orders_must_fit_a_hybrid_s_rating_in_one_weather(tmp_path, asked, others, refusal):
+    admission = Admission(hybrid(tmp_path).spec(), {})
+    with pytest.raises(RejectedError, match=refusal) if refusal else contextlib.nullcontext():
+        admission.check(asked, others, 0)
+
+
+def test_check_refuses_what_no_weather_allows_and_warns_of_what_full_sun_cuts(tmp_path):
+    def reviewed(**sold_kw):
+        keys = "".join(f"reserves.{name}_kw = {kw}\n" for name, kw in sold_kw.items())
+        return review(hybrid(tmp_path, "[ders.bess]", f"{keys}[ders.bess]"))
+
+    found = reviewed(afrr_up=5)
+    assert found.failures == []
+    assert any("full sun leaves 1 kW" in each.cause for each in found.warnings)
+    assert reviewed(afrr_down=9).failures == []
+    assert reviewed(afrr_up=5, afrr_down=9).failures
+
+
+def test_a_forecast_counts_a_hybrid_s_output_once(tmp_path):
+    spec = hybrid(tmp_path).spec()
+    sun = Outlook(np.outer([0, 8], np.ones(len(QUANTILES))), None)
+    site, _ = capacities(spec, {}, [], frozenset(), {"roof": sun}, np.arange(2), 900, 1)
+    assert (site.firm_up_kw, site.firm_down_kw) == ([5, 10 - 8], [5, 8])
+
+
 async def test_the_bench_serves_a_hybrid_as_one_unit(tmp_path):
     site = hybrid(tmp_path, port=free_port())
     devices = Devices(site, lambda _: None)
@@ -160,6 +261,8 @@ async def test_the_bench_serves_a_hybrid_as_one_unit(tmp_path):
         ('"fronius-gen24"', '"kostal-plenticore"', "only for SunSpec"),
         ("capacity_kwh = 10", 'capacity_kwh = 10\nhybrid_with = "roof"', "inverter's PV"),
         ("poll_hz = 20", "max_kva = 10", "the inverter has one setpoint"),
+        ("hybrid_max_kw = 10", "hybrid_max_kw = 8", "at least the max_kw of roof and of bess"),
+        ('hybrid_with = "bess"', "", "belongs beside hybrid_with"),
     ],
 )
 def test_two_ders_that_cannot_be_one_hybrid_are_refused(tmp_path, old, new, cause):
@@ -171,5 +274,5 @@ def test_pv_and_a_battery_on_one_unit_are_warned_of_until_they_are_paired(tmp_pa
     def is_warned(site):
         return any('add hybrid_with = "bess"' in each.cause for each in review(site).warnings)
 
-    assert is_warned(hybrid(tmp_path, 'hybrid_with = "bess"'))
+    assert is_warned(hybrid(tmp_path, 'hybrid_with = "bess"\nhybrid_max_kw = 10'))
     assert not is_warned(hybrid(tmp_path))

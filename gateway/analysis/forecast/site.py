@@ -11,7 +11,7 @@ from gateway.analysis.forecast.production import Numbers, Outlook
 from gateway.control.book.order import Order
 from gateway.control.book.resolution import resolve
 from gateway.control.reporting.capability import planned
-from gateway.control.spec import ConnectionSpec, SiteSpec
+from gateway.control.spec import ConnectionSpec, DerSpec, SiteSpec
 from gateway.flexframe.forecast import QUANTILES, Capacity
 
 CHECK_S = 300
@@ -40,6 +40,9 @@ def capacities(
         elif store := der.storage or der.buffer:
             # From half full, it must last for one product.
             up, down = (np.minimum(kw, store.usable_kwh / 2 / product_h) for kw in (up, down))
+        for pv in (each for each in spec.ders if each.hybrid_with == der.name):
+            left_kw = pv.output_kw - _strongest_kw(pv, outlooks) - rooms[:, index, 2, None]
+            up = np.minimum(up, np.maximum(left_kw, 0))
         sides[der.name] = up, down
         ders[der.name] = offers.capacity(
             up, down, periods_per_product, outlook.note if outlook else None
@@ -49,10 +52,20 @@ def capacities(
     limits = spec.connection.export_kw - baseline_kw, spec.connection.import_kw + baseline_kw
     sun = sum((sides[name][1] for name in outlooks), np.zeros((len(numbers), len(QUANTILES))))
     up, down = (np.sum([each[side] for each in sides.values()], axis=0) for side in (0, 1))
+    for pv in spec.ders:
+        if pv.hybrid_with:  # The PV feeds what its battery takes, so only the larger counts.
+            down = down - np.minimum(sides[pv.name][1], sides[pv.hybrid_with][1])
     up = np.clip(up, 0, np.maximum(limits[0], 0))
     down = np.clip(down, 0, np.maximum(limits[1] + np.minimum(sun, limits[0]), 0))
     notes = "; ".join(f"{name}: {each.note}" for name, each in ders.items() if each.note)
     return offers.capacity(up, down, periods_per_product, notes or None), ders
+
+
+def _strongest_kw(pv: DerSpec, outlooks: Mapping[str, Outlook]) -> Values | float:
+    if pv.name not in outlooks:
+        return pv.max_kw
+    strongest_kw: Values = outlooks[pv.name].quantiles.max(axis=1, keepdims=True)
+    return np.minimum(strongest_kw, pv.max_kw)
 
 
 def _rooms(
@@ -65,7 +78,9 @@ def _rooms(
 ) -> Values:
     """For each period and DER: the minimum room upwards and downwards, and the minimum baseline."""
     plans: dict[str, Values] = {}
-    spec = replace(spec, connection=ConnectionSpec())  # It binds the site, not one DER.
+    # The grid limit binds the site, not one DER. What a hybrid's rating leaves depends on the sun.
+    ders = tuple(replace(der, output_kw=np.inf) for der in spec.ders)
+    spec = replace(spec, ders=ders, connection=ConnectionSpec())
 
     def at(moment_s: float) -> Values:
         running = [(o, moment_s - o.start_s) for o in orders if o.start_s <= moment_s < o.end_s]

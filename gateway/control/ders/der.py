@@ -68,9 +68,10 @@ class Der:
         self.expected.forget_caps()
         self._is_reordered = True
 
-    def keep_above(self, floor_kw: float) -> bool:
-        """Returns whether that is a new floor, which counts from the next `observe`."""
-        is_new, self.limits.floor_kw = floor_kw != self.limits.floor_kw, floor_kw
+    def keep_within(self, floor_kw: float, ceiling_kw: float) -> bool:
+        """Returns whether either is new. They count from the next `observe`."""
+        is_new = (floor_kw, ceiling_kw) != (self.limits.floor_kw, self.limits.ceiling_kw)
+        self.limits.floor_kw, self.limits.ceiling_kw = floor_kw, ceiling_kw
         self._is_reordered |= is_new
         return is_new
 

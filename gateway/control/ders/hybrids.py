@@ -1,7 +1,10 @@
-"""A hybrid inverter's PV and battery, which must not both count the same downward power.
+"""A hybrid inverter's PV and battery, which must not both count the same power.
 
-The PV is curtailed by a limit on their one AC output, which cannot go below 0. So the PV feeds
-whatever the battery takes, and together they can give the larger of the two, and not the sum.
+Upwards they share the rating of their one AC output. The battery has what the PV's baseline leaves
+of it, and PV that is held back may rise only into what the battery then leaves.
+
+The PV is curtailed by a limit on that output, which cannot go below 0. So the PV feeds whatever
+the battery takes, and downwards they can give the larger of the two, and not the sum.
 """
 
 import math
@@ -15,14 +18,24 @@ class Hybrids:
         by_name = {der.name: der for der in ders}
         self.pairs = [(der, by_name[name]) for der in ders if (name := der.spec.hybrid_with)]
         for der in ders:
-            der.keep_above(-math.inf)  # New settings may have parted a pair.
+            der.keep_within(-math.inf, math.inf)  # New settings may have parted a pair.
 
     def narrowed(self) -> Iterator[Der]:
-        """Yields each DER whose floor has moved. It must be observed again before the next."""
+        """Yields each DER whose bounds have moved. It must be observed again before the next."""
         for pv, battery in self.pairs:
+            ordered_kw = pv.limits.ordered_kw
+            output_kw = min(pv.spec.output_kw, pv.condition.max_discharge_kw)
             # PV that an order holds back would rise to feed a charge beyond that order.
-            is_held_back = pv.limits.ordered_kw < (pv.available_kw or 0.0)
-            if battery.keep_above(-pv.limits.ordered_kw if is_held_back else -math.inf):
+            floor_kw = -ordered_kw if ordered_kw < (pv.available_kw or 0.0) else -math.inf
+            if battery.keep_within(floor_kw, max(0.0, output_kw - _taken_kw(pv))):
                 yield battery
-            if pv.keep_above(-battery.limits.confirmed[0]):
+            low_kw, high_kw = battery.limits.confirmed
+            if pv.keep_within(-low_kw, max(ordered_kw, output_kw - max(0.0, high_kw))):
                 yield pv
+
+
+def _taken_kw(pv: Der) -> float:
+    """PV that cannot be measured may be in full sun."""
+    if pv.power_kw is None:
+        return pv.spec.max_kw
+    return max(0.0, pv.power_kw if pv.fault or pv.is_locked else pv.limits.requested_kw)

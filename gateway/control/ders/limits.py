@@ -1,8 +1,8 @@
 """What a DER can do at this moment, as ranges of power.
 
 - `reported`: its rating, as far as the device itself says that it is there.
-- `device`: `reported`, its charge and its run and stop times. No setpoint leaves this.
-- `rated`: `reported`, its charge, the weather and `floor_kw`; one power, where that is pinned.
+- `device`: `reported`, `ceiling_kw`, its charge, its run and stop times. No setpoint leaves this.
+- `rated`: `reported`, `ceiling_kw`, its charge, the weather and `floor_kw`; one power, if pinned.
 - `available`: `rated`, as far as its run and stop times allow.
 - `lasting`, `usable`: those two, less what it has failed to deliver.
 - `confirmed`: `usable`, but for a run or stop time that is about to end. Capacity rests on this.
@@ -36,6 +36,8 @@ class Limits:
         """Its baseline, before reserves and the grid limit have had their say."""
         self.floor_kw = -math.inf
         """Only its own order takes it lower, since that would not show at its hybrid's output."""
+        self.ceiling_kw = math.inf
+        """What the other DER of its hybrid leaves of their output."""
         self.is_fixed = self.is_pinned = False
         """An order fixes its power; that, or its own process, pins it."""
         self.timer = RunTimer(spec, spec.runtime) if spec.runtime else None
@@ -80,6 +82,7 @@ class Limits:
         self, now: float, soc_pct: float | None, available_kw: float | None, expected: Expectation
     ) -> None:
         low_kw, high_kw = self.reported
+        high_kw = self.ceiling_kw if self.ceiling_kw < high_kw else high_kw
         if self.charge and soc_pct is not None:
             charge_kw, discharge_kw = self.charge.range_kw(now, soc_pct)
             low_kw = charge_kw if charge_kw > low_kw else low_kw
