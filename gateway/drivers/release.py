@@ -72,9 +72,11 @@ class Release:
     async def _hand_back(self, idle: Callable[[], Awaitable[None]]) -> None:
         self._found.judge_limits()
         restorer = Restorer(self._reader, self._points, self._found)
-        is_idle = await restorer.attempt(idle)
-        if "reactive_setpoint" in self._reader.profile.points:
-            await restorer.attempt(lambda: self._points.write({"reactive_setpoint": 0.0}))
+        is_idle = await restorer.is_on_its_own()
+        if not is_idle:
+            is_idle = await restorer.attempt(idle)
+            if "reactive_setpoint" in self._reader.profile.points:
+                await restorer.attempt(lambda: self._points.write({"reactive_setpoint": 0.0}))
         if self._saved.is_resetting:
             await restorer.finish_reset()
         # A stop may wait, and a heartbeat that ended meanwhile could trip the device.

@@ -4,9 +4,12 @@ Invariants:
 - A step that fails does not keep the later ones from being tried.
 - A saved setpoint is written back only once everything else has been, since until then the
   device could act on it under the gateway's settings.
+- A setpoint is not written twice with one value, and a device that has been released already is
+  written only what it does not show.
 """
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from itertools import groupby
@@ -65,6 +68,19 @@ class Restorer:
         if self._failures:
             raise self._failures[0]
 
+    async def is_on_its_own(self) -> bool:
+        """It was released, and shows that it is out of the gateway's mode: it needs no idling."""
+        if not (self._found.saved.is_released and (modes := self._ended_modes())):
+            return False
+        for name in self._setpoints.values():
+            await self._look(name)
+        held = [await self._all_hold([step]) for step in modes]
+        return False in held and True not in held
+
+    async def _look(self, name: str) -> None:
+        with contextlib.suppress(LinkError):
+            await self._points.read(name)
+
     async def finish_reset(self) -> None:
         """A pulse that is left high would go on clearing faults."""
         writes = [step for step in self._profile.control.reset if step.is_write]
@@ -83,7 +99,7 @@ class Restorer:
     async def restore(self) -> None:
         control = self._profile.control
         named = {self._place(step.point) for step in control.release if step.is_write}
-        modes = [step for step in control.modes if self._is_ended_by_release(step)]
+        modes = self._ended_modes()
         differing = [name for key, name in self._setpoints.items() if key not in named]
         await self._follow(control.release)
         await self._put_back(self._settings(), control.release)
@@ -93,6 +109,9 @@ class Restorer:
         elif not self._failures:
             limits = [each.point for each in control.limits if each.point in differing]
             await self._put_back(Write(point=name, restore=True) for name in limits)
+
+    def _ended_modes(self) -> list[Write]:
+        return [step for step in self._profile.control.modes if self._is_ended_by_release(step)]
 
     def _is_ended_by_release(self, mode: Write) -> bool:
         return any(
@@ -145,11 +164,18 @@ class Restorer:
         return step.restore and self._place(step.point) in self._setpoints
 
     async def _take(self, step: Write) -> None:
-        if not step.restore:
+        is_repeat = step.is_write and self._found.saved.is_released and bool(self._ended_modes())
+        if is_repeat:
+            await self._look(step.point)
+        if not step.is_write:
             await self._sequencer.take(step)
+        elif not step.restore:
+            own = self._sequencer.words(step, step.value or 0.0)
+            await self._sequencer.put(step.point, own, step.mask, again=not is_repeat)
             await self._sequencer.verify(step)
         elif words := await self._restored(step):
-            await self._sequencer.put(step.point, words, step.mask)
+            again = not (is_repeat or self._restores_setpoint(step))
+            await self._sequencer.put(step.point, words, step.mask, again)
             if step.verify and not await self._holds(step, words):
                 raise StepError(f"{step.point} does not hold the value that was restored")
 

@@ -45,6 +45,11 @@ class SavedSettings:
                 return True
         return False
 
+    @property
+    def is_released(self) -> bool:
+        """It was taken over once, and the last word on it is a release that succeeded."""
+        return bool(self.words) and not self.is_held
+
     async def keep(self) -> None:
         with contextlib.suppress(OSError):
             # Before Python 3.12, wait_for can swallow the cancellation that stops the daemon.

@@ -41,8 +41,11 @@ class Sequencer:
         else:
             await self.put(step.point, self.words(step, step.value or 0.0), step.mask)
 
-    async def put(self, name: str, words: list[int], mask: int | None = None) -> bool:
-        again = not self._reader.point(name).stored
+    async def put(
+        self, name: str, words: list[int], mask: int | None = None, again: bool = True
+    ) -> bool:
+        """`again` writes even a value that the device holds, unless it keeps that in flash."""
+        again = again and not self._reader.point(name).stored
         if mask:
             return await self._points.write_bits(name, words, mask, again)
         return await self._points.write_words(name, words, again)

@@ -117,6 +117,19 @@ async def test_a_limit_of_zero_counts_only_where_it_can_be_true(tmp_path, maker,
     assert (device[at + 5], device.written(at + 9)) == (percent, [])
 
 
+@pytest.mark.parametrize("enable", [0, 1])
+@virtual
+async def test_sma_gets_each_write_of_a_release_once_however_often_it_is_released(tmp_path, enable):
+    device, at = sunspec(model(123, 24, {5: [100, 0, 0, 0, enable]}), maker="SMA")
+    site, before = load(tmp_path, "sunspec", PV), dict(device.cells)
+    async with gateway(site, device, 2):
+        await sleep(2)
+        device.log.clear()
+    await drivers(site, device).release(["x"])
+    assert [address - at for _, address, _ in device.log] == ([5, 7] if enable else [5, 9, 7])
+    assert device.cells == before
+
+
 @virtual
 async def test_124_keeps_a_limit_on_charging_and_gets_its_window_back(tmp_path):
     device, at = sunspec(model(124, 24, {2: 5000, 5: 1, 8: 50, 12: [80, 40]}))

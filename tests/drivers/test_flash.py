@@ -7,7 +7,7 @@ import pytest
 
 from gateway.drivers.modbus.link import BusyError, LinkError, RefusedError
 from tests.drivers.image import BATTERY, load
-from tests.drivers.scripted import Scripted, gateway, now, virtual
+from tests.drivers.scripted import Scripted, drivers, gateway, now, virtual
 from tests.drivers.test_as_found import own
 from tests.drivers.test_profiles import f32, solaredge
 
@@ -88,6 +88,16 @@ async def test_a_release_that_keeps_failing_spares_flash_and_succeeds_in_the_end
         del device.refuses
         await sleep(2 * DAY_S / BUDGET)
         assert (devices.unreleased, device.cells) == ({}, before)
+
+
+@virtual
+async def test_the_release_that_follows_a_stop_writes_nothing(tmp_path):
+    site, device = edge(tmp_path)
+    async with gateway(site, device, 2):
+        await sleep(5)
+    device.log.clear()
+    await drivers(site, device).release(["x"])
+    assert device.log == []
 
 
 @virtual
