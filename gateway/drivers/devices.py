@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from gateway.config.site import Site
+from gateway.drivers.flash_record import FlashRecord
 from gateway.drivers.hybrid import hybrids
 from gateway.drivers.modbus.link import LinkError, link_for
 from gateway.drivers.poller import Poller
@@ -52,11 +53,13 @@ class Devices:
                 link.pace(unit, profile.bus.gap_s, profile.bus.quiet_s)
             self._pollers[name] = poller = Poller(device, profile, link, partial(self._take, name))
             if der := site.settings.ders.get(name):
+                whose = site.settings.site.state_dir, name, str(der.address)
                 self._writers[name] = Writer(
                     der,
                     link,
                     poller,
-                    SavedSettings(site.settings.site.state_dir, name, str(der.address)),
+                    SavedSettings(*whose),
+                    FlashRecord(*whose),
                     partial(self._restate, name),
                 )
             if profile.discover:

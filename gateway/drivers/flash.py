@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 
 DAY_S = 86400
 FREE_FAILURES = 3
@@ -11,16 +12,17 @@ FREE_FAILURES = 3
 class FlashBudget:
     """Every attempt counts, since a write with no reply, or a refused one, may have been stored."""
 
-    def __init__(self, writes_per_day: int) -> None:
+    def __init__(self, writes_per_day: int, paid_until: Mapping[str, float]) -> None:
         self.attempts = 0
+        self.paid_until = dict(paid_until)
+        """By register, when the budget will have made up for its writes."""
         self._each_s = DAY_S / writes_per_day
-        self._paid_until: dict[str, float] = {}
         self._tried_at: dict[str, float] = {}
         self._failures = Counter[str]()
 
     def is_spent(self, now: float) -> bool:
         """A day's writes may come at once; then they return at the budget's rate."""
-        return bool(self._paid_until) and max(self._paid_until.values()) - now > DAY_S
+        return bool(self.paid_until) and max(self.paid_until.values()) - now > DAY_S
 
     def rested_s(self, place: str, now: float) -> float:
         return now - self._tried_at.get(place, -math.inf)
@@ -32,7 +34,7 @@ class FlashBudget:
         return max(0.0, min(2.0 ** min(beyond, 20), self._each_s) - self.rested_s(place, now))
 
     def attempt(self, place: str, now: float) -> None:
-        self._paid_until[place] = max(self._paid_until.get(place, now), now) + self._each_s
+        self.paid_until[place] = max(self.paid_until.get(place, now), now) + self._each_s
         self._tried_at[place], self.attempts = now, self.attempts + 1
         self._failures[place] += 1
 

@@ -4,6 +4,7 @@ Invariants:
 - A stored point is read before it is written, and is not written with the value that it holds,
   unless nothing else would keep the device from timing out.
 - A write with no reply may have been carried out, so it is read back.
+- A write to flash is recorded before it is sent, since the process may not outlive it.
 """
 
 import asyncio
@@ -14,6 +15,7 @@ from collections.abc import Mapping
 from gateway.config.devices import DerSettings
 from gateway.config.point import Point
 from gateway.drivers.flash import FlashBudget
+from gateway.drivers.flash_record import FlashRecord
 from gateway.drivers.modbus.link import BusyError, LinkError, ModbusLink, RefusedError
 from gateway.drivers.modbus.registers import decode, encode
 from gateway.drivers.reader import Reader
@@ -38,8 +40,11 @@ def masked(point: Point, words: list[int], mask: int | None) -> list[int]:
 
 
 class PointWriter:
-    def __init__(self, der: DerSettings, link: ModbusLink, reader: Reader) -> None:
-        self.flash = FlashBudget(reader.profile.control.stored_writes_per_day)
+    def __init__(
+        self, der: DerSettings, link: ModbusLink, reader: Reader, record: FlashRecord
+    ) -> None:
+        self.flash = FlashBudget(reader.profile.control.stored_writes_per_day, record.paid_until())
+        self._record = record
         self._der, self._link, self._reader = der, link, reader
         self._known: dict[str, list[int]] = {}
         self._stored: dict[str, list[int]] = {}
@@ -171,7 +176,7 @@ class PointWriter:
             function, sent = 5, [_COIL_ON if words[0] else 0]
         unit = self._der.address.unit if first.unit is None else first.unit
         if stored := [place(point) for point in points.values() if point.stored]:
-            self._pay(name, stored)
+            await self._pay(name, stored)
             timeout_s = max(timeout_s, SLOW_WRITE_S)
         before = [word for point in points.values() for word in self._known.pop(place(point), ())]
         has_arrived = True
@@ -189,7 +194,7 @@ class PointWriter:
             self.flash.succeeded(key)
         return has_arrived
 
-    def _pay(self, name: str, places: list[str]) -> None:
+    async def _pay(self, name: str, places: list[str]) -> None:
         if not self._link.connected.is_set():
             raise LinkError(self._link.problem)
         now = asyncio.get_running_loop().time()
@@ -198,6 +203,7 @@ class PointWriter:
         for key in places:
             self._stored.pop(key, None)
             self.flash.attempt(key, now)
+        await self._record.keep(now, self.flash.paid_until)
 
     async def _read_back(
         self, first: Point, words: list[int], function: int, error: LinkError

@@ -20,6 +20,7 @@ from gateway.config.steps import waits_s
 from gateway.drivers.acknowledgement import Acknowledgement
 from gateway.drivers.as_found import AsFound
 from gateway.drivers.comeback import Comeback
+from gateway.drivers.flash_record import FlashRecord
 from gateway.drivers.head_start import HeadStart
 from gateway.drivers.methods import METHODS
 from gateway.drivers.modbus.link import BusyError, LinkError, ModbusLink
@@ -48,12 +49,13 @@ class Writer:
         link: ModbusLink,
         poller: Poller,
         saved: SavedSettings,
+        flash: FlashRecord,
         on_acknowledgement: Callable[[], None] = lambda: None,
     ) -> None:
         self.acknowledged = Acknowledgement(on_acknowledgement)
         self._der, self._link, self._poller, self._saved = der, link, poller, saved
         self._reader = reader = poller.reader
-        self._points = PointWriter(der, link, reader)
+        self._points = PointWriter(der, link, reader, flash)
         self._sequencer = Sequencer(self._points, reader)
         self._comeback = Comeback(poller, self._points)
         self._found = AsFound(der, reader, self._points, saved)
@@ -219,7 +221,8 @@ class Writer:
     async def _deliver(self, renewing: bool, is_spent: bool) -> None:
         control, epoch = self._reader.profile.control, self._epoch()
         if is_spent:
-            await self._ask_for(self._der.release_kw, again=False)
+            if self._saved.is_held:  # One that an earlier run has released is left as it is.
+                await self._ask_for(self._der.release_kw, again=False)
             return
         is_new = self._taken_in != epoch or (renewing and await self._has_lapsed())
         if is_new:

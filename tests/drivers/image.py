@@ -5,6 +5,7 @@ import contextlib
 import struct
 
 from gateway.config.site import load_site
+from gateway.drivers.flash_record import FlashRecord
 from gateway.drivers.modbus.link import RefusedError
 from gateway.drivers.poller import Poller
 from gateway.drivers.saved_settings import SavedSettings
@@ -73,8 +74,8 @@ class Driven:
         self.link, self.reading = link, None
         self.poller = Poller(site.devices["x"], site.profiles["x"], link, self._take)
         if der := site.settings.ders.get("x"):
-            found = SavedSettings(site.settings.site.state_dir, "x", str(der.address))
-            self.writer = Writer(der, link, self.poller, found)
+            whose = site.settings.site.state_dir, "x", str(der.address)
+            self.writer = Writer(der, link, self.poller, SavedSettings(*whose), FlashRecord(*whose))
 
     def _take(self, reading):
         self.reading = reading

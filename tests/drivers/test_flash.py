@@ -1,10 +1,13 @@
 """Writes to flash, on a SolarEdge typed in from its register list."""
 
+import asyncio
 import itertools
 from asyncio import sleep
 
 import pytest
 
+from gateway.drivers import flash_record
+from gateway.drivers.flash_record import FlashRecord
 from gateway.drivers.modbus.link import BusyError, LinkError, RefusedError
 from tests.drivers.image import BATTERY, load
 from tests.drivers.scripted import Scripted, drivers, gateway, now, virtual
@@ -88,6 +91,52 @@ async def test_a_release_that_keeps_failing_spares_flash_and_succeeds_in_the_end
         del device.refuses
         await sleep(2 * DAY_S / BUDGET)
         assert (devices.unreleased, device.cells) == ({}, before)
+
+
+@virtual
+async def test_a_crash_loop_gets_one_budget_and_the_device_is_left_as_found(tmp_path):
+    site, device = edge(tmp_path)
+    profile = site.profiles["x"]
+    control = profile.control.model_copy(update={"stored_writes_per_day": 10})
+    site.profiles["x"] = profile.model_copy(update={"control": control})
+    before = dict(device.cells)
+    for _ in range(20):
+        async with gateway(site, device, 2, crashes=True) as devices:
+            await sleep(6)
+        await drivers(site, device).release(["x"])
+    assert 10 <= len(device.written(COMMAND)) <= 10 + 3  # The last release is never held back.
+    assert ("budget" in devices.problem("x"), device.cells) == (True, before)
+    await sleep(DAY_S / 2)
+    async with gateway(site, device, 2) as devices:
+        await sleep(6)
+        assert devices.readings["x"].acknowledged_kw == 2
+
+
+@virtual
+async def test_the_record_counts_from_a_reboot_and_only_for_its_own_device(tmp_path, monkeypatch):
+    await FlashRecord(tmp_path, "x", "here").keep(5000, {"a": 5600, "b": 4000})
+    assert FlashRecord(tmp_path, "x", "here").paid_until() == {"a": 5600}
+    assert FlashRecord(tmp_path, "x", "there").paid_until() == {}
+    (tmp_path / "boot").write_text("another")
+    monkeypatch.setattr(flash_record, "BOOT_ID", tmp_path / "boot")
+    assert FlashRecord(tmp_path, "x", "here").paid_until() == {"a": 600}
+    (tmp_path / "flash" / "x.json").write_text('{"owed_s": 3')
+    assert FlashRecord(tmp_path, "x", "here").paid_until() == {}
+
+
+@virtual
+async def test_a_disk_that_hangs_delays_one_write_and_then_gets_the_newest(tmp_path, monkeypatch):
+    async def slowly(job, *arguments):
+        await sleep(60)
+        job(*arguments)
+
+    monkeypatch.setattr(asyncio, "to_thread", slowly)
+    record, started = FlashRecord(tmp_path, "x", "here"), now()
+    for until in (100, 200, 300):
+        await record.keep(0, {"a": until})
+    assert now() - started == pytest.approx(0.2, abs=0.01)
+    await sleep(121)
+    assert record.paid_until() == {"a": 300}
 
 
 @virtual
