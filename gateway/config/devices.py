@@ -68,9 +68,9 @@ class DeviceSettings(Section):
         default_factory=list
     )
     word_order: Literal["big", "little"] | None = None
-    override: list[Literal["frequency_resolution", "frequency_rate", "flash_wear", "state"]] = (
-        Field(default_factory=list)
-    )
+    override: list[
+        Literal["frequency_resolution", "frequency_rate", "flash_wear", "state", "zero_limits"]
+    ] = Field(default_factory=list)
     bench: SensorTruth = SensorTruth()
 
     @property
@@ -80,6 +80,10 @@ class DeviceSettings(Section):
     @property
     def heeds_state(self) -> bool:
         return "state" not in self.override
+
+    @property
+    def heeds_zeros(self) -> bool:
+        return "zero_limits" not in self.override
 
     def adapted(self, profile: Profile) -> Profile:
         """The profile as this installation needs it."""

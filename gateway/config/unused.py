@@ -37,7 +37,7 @@ def _of_the_site(site: Site) -> Unused:
     for name, device in site.devices.items():
         table, profile = site.table(name), site.profiles[name]
         yield from ((f"{table}.{key}", why) for key, why in _of_a_device(device, profile))
-        refusals = [each for each in device.override if each != "state"]
+        refusals = [each for each in device.override if each not in ("state", "zero_limits")]
         if idle := [each for each in refusals if (name, each) not in needed]:
             yield f"{table}.override", f"no product is refused for the {idle[0]} of {name}"
     if not site.settings.connection.meter:
@@ -56,6 +56,9 @@ def _of_a_device(device: DeviceSettings, profile: Profile) -> Unused:
     has_state = profile.discover or {"state", "islanded"} & set(profile.roles.values())
     if not (device.heeds_state or has_state):
         yield "override", f"{device.profile} reads no state"
+    is_battery = isinstance(device, DerSettings) and device.kind == "battery"
+    if not (device.heeds_zeros or (profile.discover and is_battery)):
+        yield "override", "zero_limits is for a SunSpec battery"
     if isinstance(device, DerSettings):
         yield from _of_a_der(device, profile)
 

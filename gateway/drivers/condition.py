@@ -38,13 +38,18 @@ class ConditionWatch:
     """
 
     def __init__(
-        self, hold_s: float, stale_s: float, sleeps_off_grid: bool, heeds_state: bool = True
+        self,
+        hold_s: float,
+        stale_s: float,
+        sleeps_off_grid: bool,
+        heeds_state: bool = True,
+        heeds_zeros: bool = True,
     ) -> None:
         """PV `sleeps_off_grid`: it opens its relays at night, and that is nothing to report."""
         self.is_asleep = self.is_unsure = False
         self._hold_s, self._stale_s, self._sleeps_off_grid = hold_s, stale_s, sleeps_off_grid
         self._disregarded = () if heeds_state else _STATES
-        self._zero_fill = ZeroFill(hold_s)
+        self._zero_fill = ZeroFill(hold_s, heeds_zeros)
         self._profile: Profile | None = None
         self._roles: dict[str, str] = {}
         self._points: Mapping[str, Point] = {}
@@ -77,7 +82,7 @@ class ConditionWatch:
         faults = self._meanings("fault")
         is_islanded = bool(self._meanings("islanded"))
         off_grid = self._off_the_grid(now, faults, is_islanded)
-        telling = self._zero_fill.without(now, self._points, said)
+        telling = self._zero_fill.without(now, self._points, said, values.get("soc"))
         self._condition = Condition(
             self._limits["charge"].take(now, self._limit_kw("charge", telling)),
             self._limits["discharge"].take(now, self._limit_kw("discharge", telling)),
@@ -85,6 +90,7 @@ class ConditionWatch:
             self._off_grid.take(now, off_grid),
             self._alarms.take(now, tuple(dict.fromkeys(faults + self._meanings("warning")))),
             seems_off_grid=off_grid is not None,
+            has_only_zeros=self._zero_fill.in_doubt,
         )
         self.is_unsure = any(
             each.is_unsure for each in (self._hindrance, self._off_grid, self._alarms)

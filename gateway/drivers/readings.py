@@ -24,7 +24,9 @@ class Interpreter:
         self._der = der = settings if isinstance(settings, DerSettings) else None
         self._rated_kw = max(-der.min_kw, der.max_kw) if der else 0.0
         sleeps = bool(der and der.is_weather_driven)
-        self.watch = ConditionWatch(self.hold_s, self.stale_s, sleeps, settings.heeds_state)
+        self.watch = ConditionWatch(
+            self.hold_s, self.stale_s, sleeps, settings.heeds_state, settings.heeds_zeros
+        )
         capacity_kwh = der.capacity_kwh if der else None
         pct_per_s = 1.25 * self._rated_kw / capacity_kwh / 36 if capacity_kwh else 100.0
         self._charge = Charge(self.hold_s, pct_per_s)

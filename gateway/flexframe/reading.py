@@ -22,6 +22,8 @@ class Condition(NamedTuple):
     """The names of its own faults and warnings."""
     seems_off_grid: bool = False
     """This very sample says so, whether or not `off_grid` has confirmed it."""
+    has_only_zeros: bool = False
+    """A limit of 0 counts, though it has never been anything else and may not be implemented."""
 
 
 UNTOLD = Condition()

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from gateway.config.errors import ConfigError
+from gateway.control.reporting.alarms import device_alarms
 from gateway.drivers.devices import Devices
 from gateway.drivers.modbus.link import BusyError, LinkError
 from gateway.flexframe.reading import Reading
@@ -242,6 +243,33 @@ async def test_a_battery_model_that_is_all_zeros_is_no_limit_even_after_a_bad_sa
 
 
 @pytest.mark.parametrize(
+    "blocked",
+    [
+        model(802, 62, {22: 3, 34: 800}),
+        model(802, 62, {22: 3, 45: [NONE, NONE]}),
+        model(702, 50, {10: [400, 400]}),
+    ],
+)
+async def test_limits_that_have_only_been_zero_sell_nothing_and_name_the_way_out(tmp_path, blocked):
+    _, site, *_ = storage(tmp_path, blocked)
+    assert (await site.run(2, hz=49.5), site.maintained_kw) == (0, 0)
+    (alarm,) = device_alarms({"x": site.reading}, ["x"])
+    assert (alarm.code, 'override = ["zero_limits"]' in alarm.message) == ("der_zero_limits", True)
+    _, site, *_ = storage(tmp_path, blocked, keys='override = ["zero_limits"]\n')
+    assert (await site.run(3, hz=49.5), site.own_alarms) == (approx(400), [])
+
+
+async def test_a_blank_battery_model_counts_until_a_charge_shows_beside_it(tmp_path):
+    image, site, _, charge, _ = storage(tmp_path, model(802, 62, {}))
+    image.put("holding", {charge + 4: 0})
+    await site.run(1)
+    assert site.reading.condition[:2] == (0, 0)
+    image.put("holding", {charge + 4: 50})
+    await site.run(3)
+    assert (site.maintained_kw, site.own_alarms) == (400, [])
+
+
+@pytest.mark.parametrize(
     ("bank", "discharge", "raw"),
     [({34: 800}, 46, 25), ({45: [NONE, NONE]}, 5, 20_000)],
 )
@@ -252,7 +280,7 @@ async def test_a_limit_that_was_zero_at_discovery_counts_once_it_is_not(
     await site.run(1)
     for now, maintained_kw in ((raw, 20), (0, 0)):
         image.put("holding", {at + discharge: now})
-        await site.run(1)
+        await site.run(2 if now else 1)
         assert site.maintained_kw == approx(maintained_kw)
 
 

@@ -61,6 +61,12 @@ def device_alarms(readings: Mapping[str, Reading], names: Iterable[str]) -> Iter
         for alarm in readings[name].condition.alarms:
             message = f"{name} reports: {alarm}"
             yield Alarm(code="device_alarm", subject=f"{name}/{alarm}", message=message)
+        if readings[name].condition.has_only_zeros:
+            message = (
+                f"{name} is held to a limit that has read 0 since the start; if the device does "
+                'not implement that limit, override = ["zero_limits"] disregards it'
+            )
+            yield Alarm(code="der_zero_limits", subject=name, message=message)
 
 
 def _deratings(controller: Controller) -> Iterator[Alarm]:

@@ -15,6 +15,7 @@ _DRIVERS_USE = {
     *("address", "poll_hz", "timeout_s", "invert", "word_order", "channel", "heeds_state"),
     *("kind", "min_kw", "max_kw", "max_kva", "release_kw", "phases", "voltage_v"),
     *(
+        "heeds_zeros",
         "auto_start",
         "auto_reset_tries",
         "keep_found_limit",

@@ -101,23 +101,30 @@ class _Points:
         self.alarms("warning_battery", 802, "Evt1")
         self.state("state_control_battery", 802, "LocRemCtl", ready=[0])
         self.add("dc_voltage", 802, "V")
-        in_watts = self.limits("power_802", 802, _IN_WATTS, scale=KILO)
-        self.limits("current", 802, _IN_AMPERES, in_watts)
-        self.limits("power_702", 702, _IN_WATTS, scale=KILO, slow=True)
-        self.limits("power_124", 124, {"charge": "WChaMax"}, scale=KILO)
+        in_watts, in_amperes = _named("power_802", _IN_WATTS), _named("current", _IN_AMPERES)
+        bank = {"signs_of_life": ("state_battery", "dc_voltage")}
+        self.limits(802, in_watts, bank | {"peers": tuple(in_amperes)}, scale=KILO)
+        self.limits(802, in_amperes, bank | {"witnesses": (*in_amperes, *in_watts)})
+        rated = {"is_rated": any(self.value(702, f"{each}Rtg") for each in _IN_WATTS.values())}
+        self.limits(702, _named("power_702", _IN_WATTS), rated, scale=KILO, slow=True)
+        storage = {"signs_of_life": ("state_storage",)}
+        self.limits(124, {"max_charge_power_124": "WChaMax"}, storage, scale=KILO)
 
     def limits(
         self,
-        suffix: str,
         model_id: int,
-        by_side: Mapping[str, str],
-        others: tuple[str, ...] = (),
+        fields: Mapping[str, str],
+        evidence: Mapping[str, object],
         **keys: object,
-    ) -> tuple[str, ...]:
-        """Each vouches for its twin, and the `others` for both. Returns their names."""
-        fields = {f"max_{side}_{suffix}": field for side, field in by_side.items()}
+    ) -> None:
+        """Each vouches for its twin."""
         for name, field in fields.items():
             self.add(name, model_id, field, **keys)
             if point := self.points.get(name):
-                self.points[name] = DoubtfulLimit(**dict(point), witnesses=(*fields, *others))
-        return tuple(fields)
+                self.points[name] = DoubtfulLimit(
+                    **{**dict(point), "witnesses": tuple(fields), **evidence}
+                )
+
+
+def _named(suffix: str, by_side: Mapping[str, str]) -> dict[str, str]:
+    return {f"max_{side}_{suffix}": field for side, field in by_side.items()}
