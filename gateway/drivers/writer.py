@@ -222,6 +222,7 @@ class Writer:
         control, epoch = self._reader.profile.control, self._epoch()
         if is_spent:
             if self._saved.is_held:  # One that an earlier run has released is left as it is.
+                self._found.judge_limits()
                 await self._ask_for(self._der.release_kw, again=False)
             return
         is_new = self._taken_in != epoch or (renewing and await self._has_lapsed())
