@@ -9,9 +9,8 @@ from gateway.config.proof import Proofs
 from gateway.config.site import Site
 from gateway.config.unused import unused
 from gateway.control.dispatch import energy
-from gateway.control.reporting.capability import in_full_sun, planned
+from gateway.control.reporting.capability import in_full_sun, overlap_kw, planned
 from gateway.control.reporting.speeds import Measured, on_default_model, too_slow, with_speeds
-from gateway.control.spec import SiteSpec
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,22 +51,16 @@ def _oversold(site: Site) -> Iterator[tuple[str, str]]:
             yield f"reserves.{name}_kw", cause
 
 
-def _max_kw(spec: SiteSpec) -> float:
-    tops_kw = {der.name: der.range_kw[1] for der in spec.ders}
-    for pv in spec.ders:
-        if pv.hybrid_with:
-            tops_kw[pv.name] = min(pv.output_kw, tops_kw[pv.name] + tops_kw.pop(pv.hybrid_with))
-    return sum(tops_kw.values())
-
-
 def _too_small(site: Site) -> Iterator[tuple[str, str]]:
     spec, sold_kw = site.spec(), site.standing_orders().sold_kw
     if not energy.is_limited(spec, sold_kw):
         return
     up_kw, down_kw, energy_kwh = energy.set_aside(spec, sold_kw)
+    above_kw, below_kw = overlap_kw(spec)
+    has_down_kw = -sum(der.range_kw[0] - der.baseline_kw for der in spec.ders) - below_kw
     has = [
-        (up_kw, _max_kw(spec), "kW upwards"),
-        (down_kw, -sum(der.range_kw[0] - der.baseline_kw for der in spec.ders), "kW downwards"),
+        (up_kw, sum(der.range_kw[1] for der in spec.ders) - above_kw, "kW upwards"),
+        (down_kw, has_down_kw, "kW downwards"),
         (energy_kwh, sum(der.storage.usable_kwh for der in spec.ders if der.storage), "kWh"),
     ]
     for needed, there, unit in has:

@@ -16,6 +16,7 @@ from gateway.config.site import load_site
 from gateway.control.active_orders import Orders
 from gateway.control.book.order import Order
 from gateway.control.controller import Controller
+from gateway.control.reporting.capability import overlap_kw
 from gateway.drivers.devices import Devices
 from gateway.flexframe.forecast import QUANTILES
 from gateway.flexframe.reading import Reading
@@ -228,6 +229,10 @@ def test_check_refuses_what_no_weather_allows_and_warns_of_what_full_sun_cuts(tm
     assert any("full sun leaves 1 kW" in each.cause for each in found.warnings)
     assert reviewed(afrr_down=9).failures == []
     assert reviewed(afrr_up=5, afrr_down=9).failures
+
+
+def test_the_power_that_a_hybrid_can_set_aside_is_its_output_s(tmp_path):
+    assert overlap_kw(hybrid(tmp_path).spec()) == (9 + 5 - 10, 5)
 
 
 def test_a_forecast_counts_a_hybrid_s_output_once(tmp_path):

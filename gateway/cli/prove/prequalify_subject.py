@@ -13,6 +13,7 @@ from gateway.control.products import PRODUCTS
 from gateway.control.products.fcr_d import FcrDRules
 from gateway.control.products.ffr import FfrRules
 from gateway.control.products.reservoir import ReservoirRules
+from gateway.control.reporting.capability import overlap_kw
 from gateway.control.spec import DerSpec, SiteSpec
 
 _MIN_KW, _MAX_KW = 0.1, 1e6
@@ -116,9 +117,9 @@ def _energy_tests(
 
 def _set_aside(spec: SiteSpec, sold_kw: Mapping[str, float]) -> tuple[Requirement, ...]:
     up_kw, down_kw, energy_kwh = (round(each, 3) for each in energy.set_aside(spec, sold_kw))
-    others_kw = _unstored_kw(spec)
-    has_up_kw = others_kw + sum(der.max_kw for der in spec.ders if der.storage)
-    has_down_kw = others_kw - sum(der.min_kw for der in spec.ders if der.storage)
+    others_kw, (above_kw, below_kw) = _unstored_kw(spec), overlap_kw(spec)
+    has_up_kw = others_kw + sum(der.max_kw for der in spec.ders if der.storage) - above_kw
+    has_down_kw = others_kw - sum(der.min_kw for der in spec.ders if der.storage) - below_kw
     has_kwh = sum(der.storage.usable_kwh for der in spec.ders if der.storage)
     found = (
         Requirement("LER", "Power upwards, from the site file", has_up_kw, "kW", up_kw),

@@ -41,6 +41,15 @@ def in_full_sun(spec: SiteSpec, orders: Orders) -> Controller:
     return _stepped(spec, orders, {})
 
 
+def overlap_kw(spec: SiteSpec) -> tuple[float, float]:
+    """What a sum of the DERs' ratings counts twice at hybrid inverters, upwards and downwards."""
+    pairs = [(pv, der) for pv in spec.ders for der in spec.ders if pv.hybrid_with == der.name]
+    return (
+        sum(max(0.0, pv.max_kw + battery.max_kw - pv.output_kw) for pv, battery in pairs),
+        sum(min(pv.baseline_kw, -battery.min_kw) for pv, battery in pairs),
+    )
+
+
 def shaded_kw(controller: Controller) -> float:
     """What the weather takes from the baselines of hybrid inverters' PV."""
     pvs = [der.limits for der in controller.ders if der.spec.hybrid_with]
