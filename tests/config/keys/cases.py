@@ -9,7 +9,7 @@ class Case(NamedTuple):
     tables: tuple[str, ...]
     """The parts of the two files whose keys are changed, as dotted paths."""
     beyond_the_mock: tuple[str, ...] = ()
-    """Keys that matter only to a device that the recording mock does not act out."""
+    """Keys or values that matter only to a device that the recording mock does not act out."""
 
 
 def points(**given):
@@ -126,6 +126,7 @@ CASES = {
         ("ders.x", "points", *WHOLE),
         (
             "ders.x.keep_found_limit",
+            "ders.x.override = ['zero_limits']",
             "control.stored_writes_per_day",
             "control.start",
             "control.reset",

@@ -133,6 +133,7 @@ def test_a_changed_key_is_refused_is_warned_of_or_matters(case, trials, typed_el
         and not is_under(key, CASES[case].beyond_the_mock)
         for values in schema.changes(key, typed_elsewhere[key.name])
         if (objection := trial.objection(file, key, values))
+        and f"{dotted(key.path)} = {values[0]!r}" not in CASES[case].beyond_the_mock
     ]
     assert not objections, "\n".join(objections)
 
