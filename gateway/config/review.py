@@ -110,7 +110,7 @@ def _crowded_out(site: Site) -> Iterator[tuple[str, str]]:
         if sunny[name] < best[name] - 1e-6:
             cause = (
                 f"{sold_kw:g} kW is sold, but full sun leaves {sunny[name]:.4g} kW of a hybrid "
-                f"inverter's output ({outputs}); sell less, or give its rating as hybrid_max_kw"
+                f"inverter's output ({outputs}); sell less, or check its hybrid_max_kw"
             )
             yield f"reserves.{name}_kw", cause
 

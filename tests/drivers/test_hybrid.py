@@ -18,6 +18,7 @@ from gateway.control.book.order import Order
 from gateway.control.controller import Controller
 from gateway.control.reporting.capability import overlap_kw
 from gateway.drivers.devices import Devices
+from gateway.drivers.sunspec.kinds import kind_of
 from gateway.flexframe.forecast import QUANTILES
 from gateway.flexframe.reading import Reading
 from gateway.orders.admission import Admission
@@ -179,6 +180,7 @@ def test_a_simulated_hybrid_claims_and_gives_what_its_rating_leaves(
     simulation.orders, simulation.plants["roof"].available_kw = Orders({"fcr_d_up": 4}), sun_kw
     assert run(simulation, 5, 50.0) == approx(sun_kw)
     assert simulation.controller.maintained_kw()["fcr_d_up"] == approx(upward_kw)
+    assert {alarm.code for alarm in simulation.alarms()} <= {"capacity_short"}
     assert run(simulation, 10, 49.5) == approx(sun_kw + upward_kw)
     simulation.plants["roof"].available_kw = 9
     assert simulation.power_kw == approx(10 if key else 9)
@@ -256,6 +258,7 @@ async def test_the_bench_serves_a_hybrid_as_one_unit(tmp_path):
             while not is_at(bench, {"roof": min(pv_kw, 4), "bess": battery_kw}):
                 await asyncio.sleep(0.02)
     assert devices.unreleased == {}
+    assert kind_of(devices.pollers["roof"].reader.models) == "hybrid"
 
 
 @pytest.mark.parametrize(

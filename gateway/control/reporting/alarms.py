@@ -93,7 +93,7 @@ def _der_faults(der: Der) -> Iterator[tuple[str, str]]:
     elif text := _not_following(der):
         yield "der_not_following", text
     if limits.charge and not (limits.process and limits.process.need):
-        if limits.device[1] < limits.reported[1]:
+        if limits.device[1] < min(limits.reported[1], limits.ceiling_kw):
             yield "soc_low", "is at its lower charge limit, and discharge is cut"
         elif limits.device[0] > limits.reported[0]:
             yield "soc_high", "is at its upper charge limit, and charging is cut"
