@@ -13,7 +13,7 @@ METER_RATING_W = 3e6
 HYBRID_BATTERY = (124, 160)
 """The models of a hybrid inverter that are its battery's."""
 _OF_WATTS = ("W_SF", "VAr_SF", "Var_SF", "WMax_SF", "WChaMax_SF", "DCW_SF", "WChaDisChaMax_SF")
-_MODULES = ("StCha 1", "StDisCha 2")
+_MODULES = ("StCha 1", "StDisCha 2", "MPPT 3")
 
 
 def chain_for(profile: Profile, der: DerSettings | None) -> tuple[list[Model], dict[int, int]]:
@@ -44,7 +44,9 @@ def chain_for(profile: Profile, der: DerSettings | None) -> tuple[list[Model], d
         own = _words(model_id, texts | {"module.IDStr": _MODULES[0]}, numbers, exponent)
         if model_id == 160:
             module_at = fields(160)["module.ID"].offset
-            own += _words(160, {"module.IDStr": _MODULES[1]}, numbers, exponent)[module_at:]
+            for label in _MODULES[1 : 3 if der and der.partner else 2]:
+                unknown = {"module.DCW": 0xFFFF} if label == _MODULES[2] else {}
+                own += _words(160, {"module.IDStr": label}, numbers | unknown, exponent)[module_at:]
         end = max((point.extent[1] for point in named if point.model == model_id), default=2)
         own += [0] * (max(end, 2) - len(own))
         own[:2] = model_id, len(own) - 2
