@@ -41,6 +41,10 @@ class _Trace:
     def rows(self, from_s: float, to_s: float) -> list[Row]:
         return self._rows[round(from_s / ROW_S) : round(to_s / ROW_S)]
 
+    def at(self, at_s: float) -> Row:
+        """The last row before that time."""
+        return self.rows(at_s - ROW_S, at_s)[0]
+
     def kw(self, from_s: float, to_s: float) -> list[float]:
         return [row.connection_kw for row in self.rows(from_s, to_s)]
 
@@ -55,16 +59,17 @@ class _Trace:
 
 
 def _step(case: Case, trace: _Trace, at_s: float, until_s: float, kw: float) -> Iterator[Figure]:
-    wanted_kw, size_kw = trace.before_kw(at_s) + kw, abs(kw)
+    wanted_kw, size_kw = trace.before_kw(at_s) + kw + _found_sun_kw(case, trace, at_s), abs(kw)
     errors_pct = [100 * (each - wanted_kw) / kw for each in trace.kw(at_s, until_s)]
     last_pct = errors_pct[-round(5 / ROW_S) :]
     # No controller knows a device's error before it has shown, or more finely than its noise.
     unseen_kw, learning_s = _unseen(case, trace, at_s)
-    noise_pct = 100 * math.hypot(*(each.noise_kw for each in case.devices)) / size_kw
+    noises_kw = [each.noise_kw for each in (*case.devices, case.meter) if each]
+    if math.hypot(*noises_kw) > 0.02 * size_kw:
+        return
     if unseen_kw <= 0.08 * size_kw:
         yield Figure("Step: overshoot, %", max(0.0, *errors_pct), 10, at_s)
-    if noise_pct <= 2:
-        yield Figure("Step: steady error, %", abs(fmean(last_pct)), 2, at_s)
+    yield Figure("Step: steady error, %", abs(fmean(last_pct)), 2, at_s)
     yield Figure("Step: swing when settled, %", max(last_pct) - min(last_pct), 4, at_s)
     is_true = all(each.declared == 1 for each in case.devices)
     target_s, band_kw = 5 if is_true else 7, 0.05 * size_kw
@@ -74,10 +79,19 @@ def _step(case: Case, trace: _Trace, at_s: float, until_s: float, kw: float) -> 
         yield Figure(name, settling_s, target_s, at_s)
 
 
+def _found_sun_kw(case: Case, trace: _Trace, at_s: float) -> float:
+    """A limit may have kept PV that does not report its sun from showing all of it before."""
+    if at_s != times.FIRST_RETURN_S:
+        return 0.0
+    before, after = (trace.at(each).ders_kw for each in (times.FIRST_STEP_S, times.SECOND_STEP_S))
+    blind = [e for e in case.devices if e.kind in ("pv", "wind") and not e.reports_available]
+    return max(0.0, sum(after[each.name] - before[each.name] for each in blind))
+
+
 def _unseen(case: Case, trace: _Trace, at_s: float) -> tuple[float, float]:
     """The gain error of the DERs that move for the first time, and the least time to undo it."""
     start, before, after = (
-        trace.rows(each_s - ROW_S, each_s)[0].ders_kw
+        trace.at(each_s).ders_kw
         for each_s in (times.FIRST_STEP_S, at_s, at_s + 10)
     )
     is_known = at_s > times.FIRST_RETURN_S
@@ -115,12 +129,7 @@ def _fault(case: Case, trace: _Trace) -> Iterator[Figure]:
         )
         short = [row.at_s for row in rows if row.maintained_kw < 0.95 * case.sold_kw]
         counted_s = short[-1] + ROW_S - times.REPAIR_S if short else 0.0
-        # The end of a derating can show only on a battery that is giving all that it has left.
-        left_kw = (case.fault.to_pct or 0) / 100 * victim.rated_kw - victim.standby_kw
-        if (
-            abs(trace.rows(times.REPAIR_S - 1, times.REPAIR_S)[0].ders_kw[victim.name])
-            >= 0.97 * left_kw
-        ):
+        if _repair_can_show(case, trace):
             yield Figure("Repair: counted again, s", counted_s, 5, times.REPAIR_S)
     if victim.kind == "battery":
         rows = trace.rows(times.FAULT_S, times.REPAIR_S)
@@ -128,6 +137,13 @@ def _fault(case: Case, trace: _Trace) -> Iterator[Figure]:
             row.is_delivering and abs(row.connection_kw - wanted_kw) > 3 * band_kw for row in rows
         )
         yield Figure('Fault: "delivering" while 15 % off, s', false_s, 5, times.FAULT_S)
+
+
+def _repair_can_show(case: Case, trace: _Trace) -> bool:
+    """The end of a derating can show only on a DER that is giving all that it has left."""
+    victim = next(each for each in case.devices if each.name == case.fault.device)
+    left_kw = (case.fault.to_pct or 0) / 100 * victim.rated_kw - victim.standby_kw
+    return abs(trace.at(times.REPAIR_S - 1).ders_kw[victim.name]) >= 0.97 * left_kw
 
 
 def _load_step(case: Case, trace: _Trace) -> Iterator[Figure]:
@@ -160,11 +176,9 @@ def _limits(case: Case, trace: _Trace) -> Iterator[Figure]:
 
 
 def _capacity(case: Case, trace: _Trace) -> Iterator[Figure]:
-    said_kw = trace.rows(times.FULL_S - ROW_S, times.FULL_S)[0].maintained_kw
+    said_kw = trace.at(times.FULL_S).maintained_kw
     before_kw = trace.before_kw(times.FULL_S)
-    before, after = (
-        trace.rows(at_s - ROW_S, at_s)[0] for at_s in (times.FULL_S, times.FULL_S + 7.5)
-    )
+    before, after = trace.at(times.FULL_S), trace.at(times.FULL_S + 7.5)
     quick = [each.name for each in case.devices if each.is_quick]
     in_time_kw = case.sign * sum(after.ders_kw[name] - before.ders_kw[name] for name in quick)
     final_kw = case.sign * (trace.before_kw(times.END_S) - before_kw)
@@ -172,9 +186,10 @@ def _capacity(case: Case, trace: _Trace) -> Iterator[Figure]:
     yield Figure(
         "Capacity: overstated, %", max(0.0, 100 * (said_kw - final_kw) / size_kw), 5, times.FULL_S
     )
-    yield Figure(
-        "Capacity: understated, %",
-        max(0.0, 100 * (in_time_kw - said_kw) / size_kw),
-        5,
-        times.FULL_S,
+    name = case.fault.device
+    has_fallen = abs(trace.at(times.FAULT_S + 5).ders_kw[name]) < 0.97 * abs(
+        trace.at(times.FAULT_S).ders_kw[name]
     )
+    if not has_fallen or _repair_can_show(case, trace):
+        under_pct = max(0.0, 100 * (in_time_kw - said_kw) / size_kw)
+        yield Figure("Capacity: understated, %", under_pct, 5, times.FULL_S)

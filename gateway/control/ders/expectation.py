@@ -17,6 +17,7 @@ from gateway.control.ders.in_flight import PowerInFlight
 from gateway.control.ders.sensor import Sensor
 from gateway.control.ders.speed import Speed
 from gateway.control.ders.stall import Stall
+from gateway.control.ders.stray import Stray
 from gateway.control.ders.trim import Trim
 from gateway.control.products.product import clamp
 from gateway.control.spec import CONSUMER_KINDS, WEATHER_KINDS, DerSpec
@@ -28,6 +29,7 @@ FAINT = 0.06
 """Of its rating: a battery that ignores less may merely have a dead band, and is not capped."""
 NEARLY_THERE = 0.3
 """A DER that stalls with under this share of its way to go has settled, and is not late."""
+STRAY_S = 1.5
 STILL_S = 0.6
 """A DER that is far from its setpoint is capped once it has come no closer for this long."""
 
@@ -42,6 +44,7 @@ class Expectation:
         )
         self.bracket = Bracket(spec.response)
         self.speed = Speed(spec, self.sensor, self.bracket)
+        self.stray = Stray(spec.rated_kw)
         self.deviation_kw = 0.0
         """How far the last measurement lay from the model, beyond its age and its noise."""
         self.is_frozen = False
@@ -66,6 +69,7 @@ class Expectation:
         self._target_kw = self._low_kw = self._high_kw = power_kw
         self.setpoint_kw, self.deviation_kw = None, 0.0
         self._stall.end()
+        self.stray.end()
 
     def command(self, now: float, setpoint_kw: float) -> None:
         target_kw = self.trim.power_kw(setpoint_kw)
@@ -85,6 +89,8 @@ class Expectation:
 
     def power_kw(self, at_s: float) -> float:
         """The best guess for a time that is not long after the last reading."""
+        if self.stray.kw:
+            return self.flight.within(self._target_kw) + self.stray.kw
         modelled_kw = self.flight.predict(at_s)
         if not self.deviation_kw:
             return modelled_kw
@@ -104,7 +110,8 @@ class Expectation:
         return math.exp(-error * late_s / response.lag_s) if response.lag_s else 0.0
 
     def settles_at_kw(self, setpoint_kw: float) -> float:
-        return self.flight.within(self.trim.power_kw(setpoint_kw))
+        target_kw = self.flight.within(self.trim.power_kw(setpoint_kw))
+        return target_kw + self.stray.at(target_kw) if self.stray.kw else target_kw
 
     def note_available(self, available_kw: float) -> None:
         self._available_kw = available_kw
@@ -128,7 +135,9 @@ class Expectation:
         self.is_frozen = sensor.is_frozen and (self.is_frozen or self._is_proved_frozen(excess_kw))
         if sensor.stands_still:
             self.deviation_kw = 0.0
-            self.speed.interrupt()
+            self.stray.end()
+            if self.is_frozen:
+                self.speed.interrupt()
             return
         if self.setpoint_kw is not None:
             self._learn(now, power_kw, self.setpoint_kw)
@@ -168,6 +177,7 @@ class Expectation:
                 self._judged_from = now + self.bracket.dead_time_s + sensor.refresh_s
         if caps.is_pressed or now < self._judged_from or self._is_short_of_sun(power_kw):
             self._stall.end()
+            self.stray.end()
             self.trim.start_afresh()
         else:
             self._judge(now, power_kw, setpoint_kw)
@@ -177,7 +187,12 @@ class Expectation:
         gap_kw = min(bracket.recent.excess(power_kw), power_kw - self.flight.power_kw, key=abs)
         bound_kw = trim.bound_kw(setpoint_kw) if self._can_trim(setpoint_kw, gap_kw) else 0.0
         is_far = abs(gap_kw) > bound_kw + caps.tolerance_kw
-        has_stalled = self._has_stalled(now, power_kw, gap_kw, is_far)
+        closer_kw = 4 * sensor.noise_kw + trim.dead_band_kw
+        stalled_s = self._stall.note(now, power_kw, gap_kw, closer_kw)
+        target_kw = self.flight.within(self._target_kw)
+        is_stalled = stalled_s >= STRAY_S and abs(gap_kw) > abs(power_kw - target_kw) / 2
+        self.stray.note(now, power_kw, target_kw, is_stalled, closer_kw - 2 * sensor.noise_kw)
+        has_stalled = bool(stalled_s) and stalled_s >= self._still_s(power_kw, gap_kw, is_far)
         if has_stalled and not self.speed.is_arriving:
             self.speed.note_limit()
         if has_stalled and abs(gap_kw) < NEARLY_THERE * (bracket.high_kw - bracket.low_kw):
@@ -208,18 +223,17 @@ class Expectation:
         if has_stalled and (is_far or error_kw) and not self.speed.is_arriving:
             self._cap(now, power_kw, setpoint_kw, gap_kw)
 
-    def _has_stalled(self, now: float, power_kw: float, gap_kw: float, is_far: bool) -> bool:
+    def _still_s(self, power_kw: float, gap_kw: float, is_far: bool) -> float:
+        """How long it must come no closer, to have stalled for good."""
         sensor, bracket = self.sensor, self.bracket
         closer_kw = 4 * sensor.noise_kw + self.trim.dead_band_kw
-        if not (stalled_s := self._stall.note(now, power_kw, gap_kw, closer_kw)):
-            return False
         # The power of PV and the power that is available to it are not measured at one time.
         refreshes = 1.9 if self._is_weather_driven else 0.9
         still_s = max(STILL_S, refreshes * sensor.refresh_s, self.flight.response.lag_s / 2)
         if bracket.low_kw <= power_kw <= bracket.high_kw:
             slowest_s = bracket.time_to_close_s(2 * closer_kw / abs(gap_kw))
             still_s = max(still_s, min(slowest_s, bracket.lag_s / 2) if is_far else slowest_s)
-        return stalled_s >= still_s
+        return still_s
 
     def _can_trim(self, setpoint_kw: float, error_kw: float) -> bool:
         """No trim helps a DER that is off, or that runs as freely as weather or demand let it."""
@@ -227,11 +241,16 @@ class Expectation:
             return False
         if error_kw > 0:
             return setpoint_kw > self._full_draw_kw
+        if self._is_wide_open(setpoint_kw):
+            return False
         if self.is_guessed:
             # Held at its guessed sun, an untrimmed shortfall would lower that guess without end.
             held_kw = self._available_kw + self.trim.dead_band_kw + self.sensor.noise_kw
-            return self.bracket.recent.high <= held_kw and setpoint_kw < self._spec.max_kw
+            return self.bracket.recent.high <= held_kw
         return setpoint_kw < self._available_kw + self.trim.bound_kw(setpoint_kw)
+
+    def _is_wide_open(self, setpoint_kw: float) -> bool:
+        return self._is_weather_driven and setpoint_kw >= self._spec.max_kw
 
     def _is_short_of_sun(self, power_kw: float) -> bool:
         """PV that does not report its available power is held to no more than it has shown."""
@@ -241,7 +260,9 @@ class Expectation:
     def _cap(self, now: float, power_kw: float, setpoint_kw: float, error_kw: float) -> None:
         if max(abs(power_kw), abs(setpoint_kw)) < self._faint_kw:
             return
-        self.trim.retract(now)
+        if not self._is_wide_open(setpoint_kw):
+            self.trim.retract(now)
+        self.stray.end()
         is_still = abs(power_kw - self.sensor.previous_kw) <= self.caps.tolerance_kw
         self.caps.set(now, -1 if error_kw > 0 else 1, power_kw, setpoint_kw * is_still)
         self.speed.note_limit()
@@ -283,3 +304,4 @@ class Expectation:
             self.forget_caps()
         self._recall_model(now, clamp(self.flight.power_kw, *range_kw))
         self._stall.end()
+        self.stray.end()

@@ -52,7 +52,7 @@ class Baselines:
             self._meet(self.site_kw)
         if any(bases.values()):
             self._give_way(classes, activation_kw, connection)
-            self._shedding.linger(bases)
+            self._shedding.linger(bases, activation_kw)
         self.unshifted_kw = dict(bases) if shift_kw else bases
         if shift_kw:
             side = shift_kw > 0

@@ -24,6 +24,8 @@ from gateway.control.dispatch.openings import Room, opened, probe
 from gateway.control.dispatch.switching import NOTHING_KW
 from gateway.control.products.product import clamp
 
+EXACT = 0.3
+"""A DER whose error is under this share of the largest may make up for the others."""
 _NO_PART = 0.0, -math.inf
 
 
@@ -82,10 +84,12 @@ class Dispatch:
             self.unaccounted_kw, self.error_kw, self.counted_kw = 0.0, der.error_kw, {}
             return
         bases, tiers = self._baselines.kw, self._tiers
-        merited = shares.by_merit(self._merit, bases, self._classes, activations_kw)
         self.counted_kw, self.unaccounted_kw, self.error_kw = {}, 0.0, 0.0
         if len(tiers.movers) < len(self._ders):
             self._count_the_rest(now, bases, target_kw, limit)
+        merited = shares.by_merit(
+            self._merit, bases, self._classes, activations_kw, self.counted_kw
+        )
         at = merited | self.counted_kw
         goal_kw = clamp(target_kw, *limit)
         activation_kw = target_kw - sum(bases.values())
@@ -96,17 +100,12 @@ class Dispatch:
         )
         asks = opened(now, requests, merited, self._room(activations_kw, total_kw, limit))
         probe(now, asks, requests, merited, goal_kw - total_kw, self._is_needed)
-        for der in (*tiers.direct, *tiers.slow):
-            der.command(now, requests[der], asks.get(der))
         placed = dict(requests) if asks else requests
-        self._cover(now, requests, total_kw, limit)
-        for der in tiers.fast:
-            if (ask_kw := asks.get(der)) is not None:
-                covered_kw = requests[der] - placed[der]
-                is_held_back = covered_kw * (ask_kw - placed[der]) <= 0
-                if is_held_back and abs(covered_kw) > der.expected.caps.tolerance_kw / 2:
-                    ask_kw = None
-            der.command(now, requests[der], ask_kw)
+        self._cover_errors(requests)
+        _command(now, (*tiers.direct, *tiers.slow), requests, placed, asks)
+        if tiers.slow:
+            self._cover_in_flight(now, requests, total_kw, limit)
+        _command(now, tiers.fast, requests, placed, asks)
         self.error_kw += sum([der.error_kw + der.overdraw_kw for der in tiers.movers])
 
     def _count_the_rest(self, now: float, bases: Powers, target_kw: float, limit: Range) -> None:
@@ -148,9 +147,22 @@ class Dispatch:
             up_kw += speed.unused_kw(UP, activations_kw)
         return Room(spare_kw, (down_kw, up_kw), self._baselines.site_kw is not None)
 
-    def _cover(self, now: float, requests: Powers, total_kw: float, limit: Range) -> None:
+    def _cover_errors(self, requests: Powers) -> None:
+        """The quickest DERs that give what they are asked make up for those that do not."""
+        errors_kw = [der.error_kw for der in self._tiers.movers]
+        if abs(left_kw := -sum(errors_kw)) <= 1e-6:
+            return
+        small_kw = EXACT * max(map(abs, errors_kw))
+        self.error_kw += left_kw
+        for rank, tier in enumerate(self._tiers.by_speed):
+            exact = [der for der in tier if not der.gaps_kw and abs(der.error_kw) <= small_kw]
+            if rank:
+                exact = [der for der in exact if self.part_kw(der, der.commanded_at)]
+            left_kw = self._merit.fill(left_kw, requests, exact)
+        self.error_kw -= left_kw
+
+    def _cover_in_flight(self, now: float, requests: Powers, total_kw: float, limit: Range) -> None:
         tiers, bases = self._tiers, self._baselines.kw
-        cover_kw = -sum([der.error_kw for der in tiers.movers])
         low_kw = high_kw = total_kw
         in_flight_kw = 0.0
         for der in tiers.slow:
@@ -158,12 +170,21 @@ class Dispatch:
             gap_kw = der.expected.power_kw(now + tiers.lead_s) - requests[der] - der.error_kw
             early_kw = gap_kw * der.expected.surely_left(tiers.lead_s)
             low_kw, high_kw = low_kw + min(gap_kw, early_kw), high_kw + max(gap_kw, early_kw)
-            if der not in tiers.prompt:
+            if der in tiers.covered:
                 in_flight_kw += clamp(gap_kw, -part_kw, part_kw)
-        if abs(cover_kw) > 1e-6:
-            exact = [der for der in tiers.fast if abs(der.error_kw) <= 1e-6]
-            self.error_kw += cover_kw - self._merit.fill(cover_kw, requests, exact)
-        if tiers.slow:
-            lowest_kw, highest_kw = limit[0] - low_kw, limit[1] - high_kw
-            change_kw = clamp(-in_flight_kw, min(lowest_kw, highest_kw), max(lowest_kw, highest_kw))
-            self._merit.fill(change_kw, requests, tiers.fast)
+        lowest_kw, highest_kw = limit[0] - low_kw, limit[1] - high_kw
+        change_kw = clamp(-in_flight_kw, min(lowest_kw, highest_kw), max(lowest_kw, highest_kw))
+        self._merit.fill(change_kw, requests, tiers.fast)
+
+
+def _command(
+    now: float, ders: Sequence[Der], requests: Powers, placed: Powers, asks: Powers
+) -> None:
+    """A DER that is held back from where it was `placed`, to cover for another, is not opened."""
+    for der in ders:
+        if (ask_kw := asks.get(der)) is not None:
+            covered_kw = requests[der] - placed[der]
+            is_held_back = covered_kw * (ask_kw - placed[der]) <= 0
+            if is_held_back and abs(covered_kw) > der.expected.caps.tolerance_kw / 2:
+                ask_kw = None
+        der.command(now, requests[der], ask_kw)

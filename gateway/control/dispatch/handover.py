@@ -22,6 +22,10 @@ PROMPT_S = 2.2, 4.0
 DELAYS = 200.0, 100.0
 """A hand-over takes this many of a DER's mean delays: before they are measured, and after."""
 DURATIONS_S = 10.0, 180.0
+COVERED_S = 30.0
+"""It takes this long, or two mean delays, for a measured DER that the fast ones cover for."""
+NEGLIGIBLE = 0.05
+"""A DER with less than this share of the longest way does not set the pace."""
 DRIFT_EVERY_S = 0.5
 GAP_WAIT_S = 10.0
 """A DER cannot drift through a gap in its range. It waits this long, and then jumps."""
@@ -45,11 +49,12 @@ class Tiers:
         smooth = [d for d in ranked if not d.gaps_kw and d.limits.usable[0] < d.limits.usable[1]]
         slow_s = max(SLOWER * response_s[smooth[0]], QUICK_S) if smooth else math.inf
         self.fast = [der for der in smooth if response_s[der] <= slow_s]
-        self.slow = [der for der in ranked if response_s[der] > slow_s]
+        stepped_s = QUICK_S if smooth else math.inf
+        self.slow = [d for d in ranked if response_s[d] > (stepped_s if d.gaps_kw else slow_s)]
         tiered = {*self.fast, *self.slow}
         self.direct = [der for der in ranked if der not in tiered]
         """Quick DERs with steps, and those with no room: they take their shares at once."""
-        self.by_speed = [self.fast]
+        self.by_speed, slow_s = [self.fast], 0.0
         for der in self.slow:
             if response_s[der] > slow_s:
                 self.by_speed.append([])
@@ -57,6 +62,7 @@ class Tiers:
             self.by_speed[-1].append(der)
         self.prompt = {der for der in self.slow if _is_prompt(der)}
         """Slow DERs that need no cover, and that go straight back when an activation ends."""
+        self.covered = set(self.slow) - self.prompt
         delays_s = [der.spec.response.mean_delay_s for der in self.fast]
         self.lead_s = sum(delays_s) / len(delays_s) if delays_s else 0.0
         """How long the fast DERs take to answer."""
@@ -87,20 +93,20 @@ class Handover:
         if is_due := span_s >= DRIFT_EVERY_S:
             self._drifted_at = now
         at, offsets = {der: shares[der] for der in tiers.direct}, self.offsets_kw
-        missing_kw = 0.0
         # What a run time or an idle consumer holds back needs no hand-over when it is let through.
         held_kw: Powers = {}
-        for der in (*tiers.fast, *tiers.slow):
+        drifting = *tiers.fast, *tiers.slow
+        for der in drifting:
             share_kw, position_kw = shares[der], bases[der] + offsets.get(der, 0.0)
             if der.gaps_kw:
                 held_kw[der] = clamp(position_kw, *der.limits.usable) - position_kw
             position_kw = _past_gap(der, clamp(position_kw, *der.limits.usable), share_kw)
-            if der.spec.wears or der.expected.is_frozen:
-                position_kw = share_kw
-            elif is_due:
-                position_kw = self._drifted(der, position_kw, share_kw, span_s, tiers.lead_s)
-            at[der] = position_kw
-            missing_kw += share_kw - position_kw
+            at[der] = share_kw if der.spec.wears or der.expected.is_frozen else position_kw
+        if is_due:
+            part = span_s * _pace(tiers, {der: shares[der] - at[der] for der in drifting})
+            for der in drifting:
+                at[der] = self._drifted(der, at[der], shares[der], span_s, part)
+        missing_kw = sum([shares[der] - at[der] for der in drifting])
         if abs(missing_kw) > NOTHING_KW:
             # PV that does not report its sun can show it again only once it is opened.
             returning = [
@@ -121,15 +127,12 @@ class Handover:
         return at
 
     def _drifted(
-        self, der: Der, position_kw: float, share_kw: float, span_s: float, lead_s: float
+        self, der: Der, position_kw: float, share_kw: float, span_s: float, part: float
     ) -> float:
         way_kw, move_kw = share_kw - position_kw, self._moves_kw.get(der, 0.0)
         if abs(way_kw) > abs(move_kw) or way_kw * move_kw <= 0:
             move_kw = self._moves_kw[der] = way_kw
-        response = der.spec.response
-        delays = DELAYS[response.source == "measured"]
-        duration_s = clamp(delays * max(response.mean_delay_s, lead_s), *DURATIONS_S)
-        step_kw = max(abs(move_kw) * span_s / duration_s, 1e-4 * der.spec.rated_kw)
+        step_kw = max(abs(move_kw) * part, 1e-4 * der.spec.rated_kw)
         waited_s = self._waited_s.pop(der, 0.0) + span_s
         if abs(way_kw) <= step_kw:
             self._moves_kw[der] = 0.0
@@ -164,6 +167,23 @@ class Handover:
         # A step that no continuous DER can offset is better not made alone.
         if abs(missing_kw) > 1e-6:
             at |= {der: shares[der] for der in at}
+
+
+def _pace(tiers: Tiers, ways_kw: Powers) -> float:
+    """The part of each DER's move to make in a second. One pace for all, so that they cancel out."""
+    longest_kw = max(map(abs, ways_kw.values()), default=0.0)
+    if longest_kw <= NOTHING_KW:
+        return 1.0
+    moving = [der for der, kw in ways_kw.items() if abs(kw) > NEGLIGIBLE * longest_kw]
+    return 1 / max(_duration_s(der, tiers) for der in moving)
+
+
+def _duration_s(der: Der, tiers: Tiers) -> float:
+    response = der.spec.response
+    if der.measured and der in tiers.covered:
+        return clamp(2 * response.mean_delay_s, COVERED_S, DURATIONS_S[1])
+    delays = DELAYS[der.measured is not None]
+    return clamp(delays * max(response.mean_delay_s, tiers.lead_s), *DURATIONS_S)
 
 
 def _towards_shares(missing_kw: float, ders: Sequence[Der], at: Powers, shares: Powers) -> float:

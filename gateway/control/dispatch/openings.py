@@ -74,7 +74,8 @@ def probe(
         else:
             part_kw = missing_kw / smooth if abs(missing_kw) > 1e-6 else 0.0
             ask_kw = der.expected.caps.probe_kw(now, request_kw, share_kw, part_kw, is_needed)
-        if abs(ask_kw - request_kw) > abs(asks.get(der, request_kw) - request_kw):
+        more_kw, opened_kw = ask_kw - request_kw, asks.get(der, request_kw) - request_kw
+        if abs(more_kw) > abs(opened_kw) or more_kw * opened_kw < 0:
             asks[der] = ask_kw
 
 

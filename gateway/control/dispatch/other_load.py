@@ -155,7 +155,7 @@ class OtherLoad:
 
 
 def _together_kw(now: float, ders: Sequence[Der]) -> tuple[float, float]:
-    """Each DER lies somewhere between its model and its last measurement."""
+    """Each DER lies between its last measurement and its model, as far as it can have come."""
     low_kw = high_kw = 0.0
     for der in ders:
         sensor, off_kw = der.expected.sensor, 0.0
@@ -163,6 +163,7 @@ def _together_kw(now: float, ders: Sequence[Der]) -> tuple[float, float]:
         if der.power_kw is not None and not sensor.stands_still:
             off_kw = der.power_kw - modelled_kw
             off_kw -= clamp(off_kw, -3 * sensor.noise_kw, 3 * sensor.noise_kw)
-        low_kw += modelled_kw + min(off_kw, 0.0)
-        high_kw += modelled_kw + max(off_kw, 0.0)
+        least_kw = off_kw and off_kw * der.expected.surely_left(0.0)
+        low_kw += modelled_kw + min(off_kw, least_kw)
+        high_kw += modelled_kw + max(off_kw, least_kw)
     return low_kw, high_kw

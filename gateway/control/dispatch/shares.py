@@ -23,12 +23,14 @@ def by_merit(
     bases: Powers,
     classes: Sequence[SpeedClass],
     activations_kw: Mapping[str, float],
+    counted_kw: Powers,
 ) -> Powers:
-    """As if every DER gave what it is asked."""
+    """As if every DER gave what it is asked, but for those that are counted at a power."""
     at = {der: clamp(base_kw, *der.limits.available) for der, base_kw in bases.items()}
+    silent_kw = sum([kw - at[der] for der, kw in counted_kw.items() if der.silence])
     changes = [sum([activations_kw[name] for name in speed.products]) for speed in classes]
-    # A DER that its timer holds away from its baseline already gives part of an activation.
-    held_kw = sum(at.values()) - sum(bases.values())
+    # A DER that its timer or its silence holds off its baseline already gives part of an activation.
+    held_kw = sum(at.values()) - sum(bases.values()) + silent_kw
     for rank, change_kw in enumerate(changes):
         given_kw = clamp(held_kw, min(change_kw, 0.0), max(change_kw, 0.0))
         changes[rank], held_kw = change_kw - given_kw, held_kw - given_kw

@@ -22,13 +22,16 @@ class Shedding:
     def forget(self) -> None:
         self._shed_kw = 0.0
 
-    def linger(self, bases: Powers) -> None:
+    def linger(self, bases: Powers, activation_kw: float) -> None:
+        """A load that came back during a downward activation would add to it."""
         loads = self._loads
         if not loads:
             return
         now = loads[0].commanded_at
         shed_kw = sum(bases[der] - der.limits.requested_kw for der in loads)
-        if shed_kw >= self._shed_kw - NOTHING_KW or now - self._needed_at >= LINGER_S:
+        waited_s = now - self._needed_at
+        is_over = waited_s >= LINGER_S and activation_kw >= 0
+        if shed_kw >= self._shed_kw - NOTHING_KW or is_over:
             self._shed_kw, self._needed_at = shed_kw, now
         else:
             self._merit.share(
