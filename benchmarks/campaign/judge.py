@@ -91,8 +91,7 @@ def _found_sun_kw(case: Case, trace: _Trace, at_s: float) -> float:
 def _unseen(case: Case, trace: _Trace, at_s: float) -> tuple[float, float]:
     """The gain error of the DERs that move for the first time, and the least time to undo it."""
     start, before, after = (
-        trace.at(each_s).ders_kw
-        for each_s in (times.FIRST_STEP_S, at_s, at_s + 10)
+        trace.at(each_s).ders_kw for each_s in (times.FIRST_STEP_S, at_s, at_s + 10)
     )
     is_known = at_s > times.FIRST_RETURN_S
     moved = [

@@ -70,12 +70,40 @@ def test_an_error_beyond_the_bound_of_the_trim_is_reported(site):
     assert plant.codes() == {"der_not_following", "delivery_error", "capacity_short"}
 
 
-def test_a_reload_clears_no_error_and_cuts_no_hand_over_short(site):
-    slow = BATTERY + "up_cost_per_kwh = 0\nmodel = { dead_time_s = 1, lag_s = 1 }"
-    weak = BATTERY + "bench.gain_error_pct = -25"
-    plant = site(FCR_D, {"slow": slow, "weak": weak}, EVENT).until(20)
+SLOW = BATTERY + "up_cost_per_kwh = 0\nmodel = { dead_time_s = 1, lag_s = 1 }"
+DEAR = BATTERY + "up_cost_per_kwh = 2"
+FEEBLE = BATTERY + "bench.gain_error_pct = -25"
+
+
+def test_a_slower_der_makes_up_for_an_error_that_no_trim_removes(site):
+    plant = site(FCR_D, {"slow": SLOW, "weak": FEEBLE}, EVENT)
+    assert plant.mean_kw(20, 25) == approx(60, rel=0.02)
+
+
+def test_a_battery_that_trips_at_a_faint_setpoint_is_made_up_for(site):
+    ders = {"large": BATTERY.replace("100", "1000") + "up_cost_per_kwh = 1", "small": BATTERY}
+    ders["small"] += "up_cost_per_kwh = 0"
+    trip = [fault("large", "tripped", 20)]
+    plant = site("[reserves]\nfcr_d_up_kw = 120", ders | {"spare": DEAR}, EVENT, faults=trip)
+    assert plant.until(19).decision.setpoints_kw["large"] == approx(20, abs=1)
+    assert plant.seconds_off(25, 40, 120, 0.05 * 120) == 0
+
+
+def test_wind_takes_no_share_from_pv_of_the_same_cost(site):
+    wind = PV.replace('"pv"', '"wind"') + "model.dead_time_s = 1.5\nmodel.lag_s = 1.5"
+    plant = site("[reserves]\nfcr_d_down_kw = 20", {"roof": PV, "mast": wind}, {10: 50.6})
+    before_kw = plant.until(9).plants["mast"].power_kw
+    assert plant.until(60).plants["mast"].power_kw == approx(before_kw)
+
+
+@pytest.mark.parametrize(
+    ("ders", "code"),
+    [({"slow": SLOW, "weak": FEEBLE}, "der_not_following"), ({"weak": FEEBLE}, "delivery_error")],
+)
+def test_a_reload_clears_no_error_and_cuts_no_hand_over_short(site, ders, code):
+    plant = site(FCR_D, ders, EVENT).until(20)
     before = plant.decision.setpoints_kw, plant.codes()
-    assert "delivery_error" in before[1]
+    assert code in before[1]
     plant.controller = Controller(plant.site.spec(), plant.controller)
     assert (plant.until(20.3).decision.setpoints_kw, plant.codes()) == (
         approx(before[0], abs=1),

@@ -22,6 +22,7 @@ class Silence:
         self._flight = flight = expected.flight
         flight.recall()
         expected.deviation_kw = 0.0
+        expected.stray.end()
         self.released_kw = flight.within(release_kw)
         self.held_kw = flight.predict(flight.at_s + LONGEST_S)
         self.is_holding = True

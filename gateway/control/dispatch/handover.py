@@ -60,6 +60,13 @@ class Tiers:
                 self.by_speed.append([])
                 slow_s = SLOWER * response_s[der]
             self.by_speed[-1].append(der)
+        self.ranks = {
+            der: rank
+            for rank, tier in enumerate(self.by_speed)
+            for der in tier
+            if rank and not der.is_battery
+        }
+        """A hand-over at the same cost gains nothing, unless it evens out batteries' charge."""
         self.prompt = {der for der in self.slow if _is_prompt(der)}
         """Slow DERs that need no cover, and that go straight back when an activation ends."""
         self.covered = set(self.slow) - self.prompt
@@ -170,7 +177,7 @@ class Handover:
 
 
 def _pace(tiers: Tiers, ways_kw: Powers) -> float:
-    """The part of each DER's move to make in a second. One pace for all, so that they cancel out."""
+    """The part of each DER's move to make in a second. One pace for all, so they cancel out."""
     longest_kw = max(map(abs, ways_kw.values()), default=0.0)
     if longest_kw <= NOTHING_KW:
         return 1.0

@@ -4,7 +4,7 @@ Among equals, those with steps go first. The others share the rest, batteries so
 evens out. A step goes past what is wanted only where no continuous DER has room for the remainder.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import groupby
 
 from gateway.control.ders.der import Der
@@ -16,10 +16,12 @@ Equals = tuple[list[Der], list[Der]]
 
 
 class MeritOrder:
-    def __init__(self, ders: Iterable[Der]) -> None:
+    def __init__(self, ders: Iterable[Der], ranks: Mapping[Der, int] | None = None) -> None:
+        """Of two DERs with one cost, that with the lower rank goes first. The default is 0."""
+        self.ranks = ranks = ranks or {}
         ders = list(ders)
-        self._rising = _groups(ders, lambda der: der.spec.up_cost_per_kwh)
-        self._falling = _groups(ders, lambda der: der.spec.down_cost_per_kwh)
+        self._rising = _groups(ders, lambda der: (der.spec.up_cost_per_kwh, ranks.get(der, 0)))
+        self._falling = _groups(ders, lambda der: (der.spec.down_cost_per_kwh, ranks.get(der, 0)))
 
     def share(self, change_kw: float, at: Powers, edge: Edge, whole: bool = False) -> float:
         """Moves `at` by `change_kw`, each DER at most to its `edge`. Returns what is left over.
@@ -56,7 +58,7 @@ def _share(
     return sign * left_kw
 
 
-def _groups(ders: list[Der], cost: Edge) -> list[Equals]:
+def _groups(ders: list[Der], cost: Callable[[Der], tuple[float, int]]) -> list[Equals]:
     equals = [list(group) for _, group in groupby(sorted(ders, key=cost), cost)]
     return [
         ([der for der in group if der.gaps_kw], [der for der in group if not der.gaps_kw])

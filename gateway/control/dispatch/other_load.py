@@ -159,7 +159,7 @@ def _together_kw(now: float, ders: Sequence[Der]) -> tuple[float, float]:
     low_kw = high_kw = 0.0
     for der in ders:
         sensor, off_kw = der.expected.sensor, 0.0
-        modelled_kw = der.expected.flight.predict(now) + der.overdraw_kw
+        modelled_kw = der.expected.flight.predict(now) + der.expected.stray.kw + der.overdraw_kw
         if der.power_kw is not None and not sensor.stands_still:
             off_kw = der.power_kw - modelled_kw
             off_kw -= clamp(off_kw, -3 * sensor.noise_kw, 3 * sensor.noise_kw)

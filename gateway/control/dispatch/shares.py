@@ -29,7 +29,7 @@ def by_merit(
     at = {der: clamp(base_kw, *der.limits.available) for der, base_kw in bases.items()}
     silent_kw = sum([kw - at[der] for der, kw in counted_kw.items() if der.silence])
     changes = [sum([activations_kw[name] for name in speed.products]) for speed in classes]
-    # A DER that its timer or its silence holds off its baseline already gives part of an activation.
+    # A DER that its timer or its silence holds off its baseline gives part of an activation.
     held_kw = sum(at.values()) - sum(bases.values()) + silent_kw
     for rank, change_kw in enumerate(changes):
         given_kw = clamp(held_kw, min(change_kw, 0.0), max(change_kw, 0.0))
