@@ -33,6 +33,8 @@ class Devices:
         """An acknowledgement brings `readings` up to date, but calls no `on_reading`."""
         self.readings = {} if readings is None else readings
         self.unreleased: dict[str, str] = {}
+        self.left_alone = set[str]()
+        """The DERs that a release has found not to be in the gateway's hands."""
         self._on_reading, self._poll_origins = on_reading, poll_origins or {}
         nominal_hz = site.settings.frequency.nominal_hz
         self._monitors = {
@@ -200,7 +202,8 @@ class Devices:
     async def _release(self, name: str, regardless: bool = False, is_retry: bool = False) -> None:
         try:
             async with asyncio.timeout(RELEASE_S):
-                await self._writers[name].release(regardless, is_retry)
+                if not await self._writers[name].release(regardless, is_retry):
+                    self.left_alone.add(name)
         except (LinkError, TimeoutError) as error:
             self.unreleased[name] = str(error) or "no answer"
         else:

@@ -30,8 +30,11 @@ class Release:
         self._found, self._saved, self._heartbeats = found, found.saved, heartbeats
         self._failure: str | None = None
 
-    async def run(self, idle: Callable[[], Awaitable[None]], is_retry: bool) -> None:
-        """`idle` writes `release_kw`. Every step is tried; the first failure is then raised."""
+    async def run(self, idle: Callable[[], Awaitable[None]], is_retry: bool) -> bool:
+        """Returns whether the device needed it. `idle` writes `release_kw`.
+
+        Every step is tried; the first failure is then raised.
+        """
         flash, now = self._points.flash, asyncio.get_running_loop().time
         if not is_retry:
             flash.end_waits()
@@ -39,7 +42,7 @@ class Release:
             raise LinkError(self._failure)
         attempts, saved = flash.attempts, self._saved
         try:
-            if await self._is_needed():
+            if is_needed := await self._is_needed():
                 await self._hand_back(idle)
         except LinkError as error:
             self._failure = str(error)
@@ -49,6 +52,7 @@ class Release:
         if saved.is_held:
             saved.is_held = saved.is_started = saved.is_resetting = False
             await saved.keep()
+        return is_needed
 
     async def _is_needed(self) -> bool:
         await wait_at_most(self._link.connected, max(1.0, self._der.timeout_s))
@@ -60,7 +64,12 @@ class Release:
                 raise LinkError("the device no longer has the SunSpec model that it was taken by")
             return False
         self._points.forget()
-        return is_held or not await self._found.has_standing_limit()
+        if is_held:
+            return True
+        # The record of a take-over may have been lost, so the device itself is asked.
+        if await self._found.has_standing_limit():
+            return False
+        return not await Restorer(self._reader, self._points, self._found).is_on_its_own()
 
     async def _try_to_read(self) -> None:
         try:
@@ -72,11 +81,9 @@ class Release:
     async def _hand_back(self, idle: Callable[[], Awaitable[None]]) -> None:
         self._found.judge_limits()
         restorer = Restorer(self._reader, self._points, self._found)
-        is_idle = await restorer.is_on_its_own()
-        if not is_idle:
-            is_idle = await restorer.attempt(idle)
-            if "reactive_setpoint" in self._reader.profile.points:
-                await restorer.attempt(lambda: self._points.write({"reactive_setpoint": 0.0}))
+        is_idle = await restorer.attempt(idle)
+        if "reactive_setpoint" in self._reader.profile.points:
+            await restorer.attempt(lambda: self._points.write({"reactive_setpoint": 0.0}))
         if self._saved.is_resetting:
             await restorer.finish_reset()
         # A stop may wait, and a heartbeat that ended meanwhile could trip the device.

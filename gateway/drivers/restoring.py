@@ -69,13 +69,25 @@ class Restorer:
             raise self._failures[0]
 
     async def is_on_its_own(self) -> bool:
-        """It was released, and shows that it is out of the gateway's mode: it needs no idling."""
-        if not (self._found.saved.is_released and (modes := self._ended_modes())):
+        """It shows that it is out of the gateway's mode, or that another controller has it."""
+        if not (modes := self._ended_modes()):
             return False
-        for name in self._setpoints.values():
-            await self._look(name)
         held = [await self._all_hold([step]) for step in modes]
-        return False in held and True not in held
+        return (False in held and True not in held) or await self._has_another_timer()
+
+    async def _has_another_timer(self) -> bool:
+        """If the gateway did set a timer that shows another time, that timer releases it."""
+        if "revert_timer" not in self._profile.points:
+            return False
+        try:
+            words = await self._points.read("revert_timer")
+        except LinkError:
+            return False
+        own = self._points.encode("revert_timer", self._profile.control.revert_s)
+        timer_s = decode(self._reader.point("revert_timer"), words)
+        if timer_s is None or words == own:
+            return False
+        return timer_s > 0 or self._found.saved.is_released
 
     async def _look(self, name: str) -> None:
         with contextlib.suppress(LinkError):

@@ -312,15 +312,17 @@ class Writer:
         revert_s = self._reader.profile.releases_after_s if self._has_timer else None
         self.acknowledged.feed(power_kw, revert_s)
 
-    async def release(self, regardless: bool = False, is_retry: bool = False) -> None:
-        """Call with `run` ended."""
+    async def release(self, regardless: bool = False, is_retry: bool = False) -> bool:
+        """Call with `run` ended. Returns false if the device was left alone."""
         is_known = self._has_answered and self._link.connected.is_set()
         if not (regardless or self._saved.is_held or is_known):
-            return
+            return False
         self._taken_in = self._failure = self._written_kw = None
         self._failing_since = math.inf
-        await self._release.run(partial(self._ask_for, self._der.release_kw, False), is_retry)
+        idle = partial(self._ask_for, self._der.release_kw, False)
+        was_needed = await self._release.run(idle, is_retry)
         self.acknowledged.clear()
+        return was_needed
 
     def _epoch(self) -> tuple[int, ...]:
         reader, poller = self._reader, self._poller

@@ -88,6 +88,43 @@ async def test_a_release_leaves_alone_a_limit_of_a_device_that_was_never_held(tm
     assert device.log == []
 
 
+OTHERS = {
+    "PV with its limit off": (PV, model(123, 24, {5: [70, 0, 0, 0, 0]})),
+    "a battery on its own": (STORAGE, model(124, 24, {2: 5000, 5: 0, 8: 50, 12: [80, 40]})),
+    "a battery under another controller": (
+        STORAGE,
+        model(124, 24, {2: 5000, 5: 3, 8: 50, 12: [40, 0x10000 - 40, 0, 600]}),
+    ),
+}
+
+
+@pytest.mark.parametrize(("der", "controls"), OTHERS.values(), ids=OTHERS)
+@pytest.mark.parametrize("was_released", [False, True])
+@virtual
+async def test_a_release_writes_nothing_to_a_device_that_is_not_the_gateways(
+    tmp_path, der, controls, was_released
+):
+    (device, at), site = sunspec(controls), load(tmp_path, "sunspec", der)
+    if was_released:
+        async with gateway(site, device, 2):
+            await sleep(2)
+        device[at + (5 if der == PV else 12)] += 10  # The owner's change.
+        device.log.clear()
+    devices = drivers(site, device)
+    await devices.release(["x"])
+    assert (device.log, devices.left_alone, devices.unreleased) == ([], {"x"}, {})
+
+
+@virtual
+async def test_a_release_ends_the_gateways_mode_though_the_record_is_lost(tmp_path):
+    (device, at), site = sunspec(model(123, 24, {5: 100})), load(tmp_path, "sunspec", PV)
+    async with gateway(site, device, 2, crashes=True):
+        await sleep(2)
+    shutil.rmtree(tmp_path / "state")
+    await drivers(site, device).release(["x"])
+    assert held(device, at, 5, 9) == [100, 0]
+
+
 @pytest.mark.parametrize("record", ["lost", "of the earlier release"])
 @virtual
 async def test_the_gateways_own_curtailment_is_not_taken_for_a_limit(tmp_path, record):

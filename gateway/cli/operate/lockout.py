@@ -52,7 +52,7 @@ def lockout(site: SiteArgument, der: DerArgument = None) -> None:
                 unreleased.setdefault(name, _LEFT_HELD)
         except NotRunningError:
             held = [name for name in left_held(settings) if der in (None, name)]
-            unreleased = release_ders(load_site(site), held) if held else {}
+            unreleased = release_ders(load_site(site), held).unreleased if held else {}
             if not held:
                 outcome = "is locked out; the daemon is not running, and nothing was written"
     except (DaemonError, AlreadyRunningError) as error:

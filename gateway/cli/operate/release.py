@@ -22,28 +22,36 @@ def release(site: SiteArgument) -> None:
         print(f"{error}\nreleasing the DERs of the last run instead", file=sys.stderr)
         loaded = last
     settings = loaded.settings
+    held = left_held(settings)
     # A lock-out must not keep a DER at the power at which a crash left it.
-    locked = lockouts.locked(settings.site.state_dir, settings.ders) - left_held(settings)
-    waiting = unproved(loaded, proofs.recall(loaded)) - left_held(settings)
+    locked = lockouts.locked(settings.site.state_dir, settings.ders) - held
+    waiting = unproved(loaded, proofs.recall(loaded)) - held
     try:
-        failed = release_ders(loaded, settings.ders.keys() - locked - waiting)
+        devices = release_ders(loaded, settings.ders.keys() - locked - waiting)
     except AlreadyRunningError:
         raise CommandError(f"the daemon is running; use `dergate lockout {site}`", FAILED) from None
+    failed = devices.unreleased
+    spared = dict.fromkeys(devices.left_alone, "not under the gateway's control")
+    spared |= dict.fromkeys(waiting, "not commissioned") | dict.fromkeys(locked, "locked out")
     for name in [each for each in settings.ders if each not in failed]:
-        why = "locked out" if name in locked else "not commissioned" if name in waiting else None
+        why = spared.get(name)
         print(f"{name} is {why}, and was left alone" if why else f"{name} is released")
+        if not (why or name in held):
+            print(
+                f"no record says that the gateway held {name}, but the device does not rule that "
+                "out, so it got its release_kw and its profile's release steps",
+                file=sys.stderr,
+            )
     if failed:
         lines = [f"{name} could not be released: {cause}" for name, cause in failed.items()]
         raise CommandError("\n".join(lines), FAILED)
 
 
-def release_ders(site: Site, names: Collection[str]) -> dict[str, str]:
-    """Returns why it failed, by DER."""
-
-    async def job() -> dict[str, str]:
+def release_ders(site: Site, names: Collection[str]) -> Devices:
+    async def job() -> Devices:
         devices = Devices(site, lambda _: None)
         await devices.release(names)
-        return devices.unreleased
+        return devices
 
     try:
         with claim(site.settings.site.state_dir):

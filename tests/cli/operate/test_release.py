@@ -30,6 +30,11 @@ def test_release_undoes_what_a_killed_daemon_left(tmp_path, meter, battery, star
     site.write_text(site.read_text().replace("max_kw = 100", max_kw))
     assert dergate("release", site).stdout == "bess is released\n"
     assert (battery.setpoint_kw, battery.tables[3][110]) == (0, 7)
+    battery.put(3, 110, "H", 8)
+    assert "bess is not under the gateway's control" in dergate("release", site).stdout
+    assert battery.tables[3][110] == 8
+    battery.put(3, 110, "H", 3)
+    assert "no record says that the gateway held bess" in dergate("release", site).stderr
     battery.stop()
     done = dergate("release", site)
     assert (done.returncode, "bess could not be released" in done.stderr) == (1, True)
