@@ -61,7 +61,10 @@ class PointWriter:
             raise LinkError(f"the device reports no scale or rating for {name}")
         low, high = -math.inf, math.inf
         if name == "power_setpoint" and value:
-            low, high = self._der.min_kw, self._der.max_kw
+            der = self._der
+            low, high = der.min_kw, der.max_kw
+            if der.hybrid_with and der.partner:  # Its limit is on the output of both.
+                high += der.partner.max_kw
         elif name in self._reader.profile.setpoint_names or name == "reactive_setpoint":
             low, high = -abs(value), abs(value)
         if point.percent_of and (rated := self._reader.values.get(point.percent_of)):

@@ -53,6 +53,8 @@ model = {{ dead_time_s = 0, lag_s = 0, available_kw = 4 }}
 hybrid_with = "bess"
 hybrid_max_kw = 10
 """
+SHOWN = 1.03
+"""The battery leaves the PV 3 % more than its power."""
 
 
 def hybrid(folder, old="", new="", port=502):
@@ -145,9 +147,9 @@ def test_a_hybrid_s_output_falls_by_all_the_downward_capacity_that_it_claims(
     mock_link.run(script, lambda _: mock)
 
 
-@pytest.mark.parametrize(("typed", "upward_kw"), [("10", 10 - 8), ("14", 10 - 8), ("9", 9 - 8)])
+@pytest.mark.parametrize(("typed", "rated_kw"), [("10", 10), ("14", 10), ("9", 9)])
 def test_the_lower_of_the_typed_and_the_reported_rating_bounds_the_battery(
-    tmp_path, typed, upward_kw
+    tmp_path, typed, rated_kw
 ):
     mock, site = Inverter(), hybrid(tmp_path, "hybrid_max_kw = 10", f"hybrid_max_kw = {typed}")
     mock.sun_kw = 8
@@ -157,7 +159,26 @@ def test_the_lower_of_the_typed_and_the_reported_rating_bounds_the_battery(
         async with devices.running():
             await asyncio.sleep(1)
             controller.step(mock_link.scripted.now(), devices.readings, Orders({"fcr_d_up": 4}))
-        assert controller.maintained_kw()["fcr_d_up"] == approx(upward_kw)
+        assert controller.maintained_kw()["fcr_d_up"] == approx(rated_kw - SHOWN * 8)
+
+    mock_link.run(script, lambda _: mock)
+
+
+def test_pv_that_the_battery_displaces_at_a_full_output_is_no_response(tmp_path):
+    mock, site, orders = Inverter(), hybrid(tmp_path), Orders({"fcr_d_up": 4})
+
+    async def script():
+        devices, controller = Devices(site, lambda _: None), Controller(site.spec())
+        async with devices.running():
+            for mock.sun_kw, hz in ((8, 50.0), (8, 49.5), (3, 49.5), (8, 49.5), (9, 49.5)):
+                mock.show({mock.ac + 16: round(100 * hz)})
+                for _ in range(60):
+                    await asyncio.sleep(0.1)
+                    decision = controller.step(mock_link.scripted.now(), devices.readings, orders)
+                    devices.set(decision.setpoints_kw, {})
+                claimed_kw = controller.maintained_kw()["fcr_d_up"] * (hz < 50)
+                assert mock.output_kw - mock.sun_kw == approx(claimed_kw, abs=0.05)
+                assert mock.word(mock.limit + 5) == 1000, "free PV has the whole output"
 
     mock_link.run(script, lambda _: mock)
 
@@ -171,7 +192,11 @@ def run(simulation, seconds, hz):
 
 @pytest.mark.parametrize(
     ("key", "sun_kw", "upward_kw"),
-    [("hybrid_max_kw = 10", 8, 2), ("", 8, 1), ("hybrid_max_kw = 10", 4, 4)],
+    [
+        ("hybrid_max_kw = 10", 8, 10 - SHOWN * 8),
+        ("", 8, 9 - SHOWN * 8),
+        ("hybrid_max_kw = 10", 4, 4),
+    ],
 )
 def test_a_simulated_hybrid_claims_and_gives_what_its_rating_leaves(
     tmp_path, key, sun_kw, upward_kw
@@ -207,11 +232,15 @@ def order(kind, kw, **keys):
         (order("setpoint", 5, der="bess"), [order("setpoint", 9, der="roof")], "take room"),
         (order("activation", 4, product="mfrr"), [], None),
         (order("reserve", 5, product="afrr_up"), [], None),
-        (order("reserve", 3, product="afrr_up"), [order("reserve", 7, product="afrr_down")], None),
+        (
+            order("reserve", 2.7, product="afrr_up"),
+            [order("reserve", 7, product="afrr_down")],
+            None,
+        ),
         (
             order("reserve", 5, product="afrr_up"),
             [order("reserve", 7, product="afrr_down")],
-            "and 3 kW is free",
+            "and 2.79 kW is free",
         ),
     ],
 )
@@ -241,7 +270,7 @@ def test_a_forecast_counts_a_hybrid_s_output_once(tmp_path):
     spec = hybrid(tmp_path).spec()
     sun = Outlook(np.outer([0, 8], np.ones(len(QUANTILES))), None)
     site, _ = capacities(spec, {}, [], frozenset(), {"roof": sun}, np.arange(2), 900, 1)
-    assert (site.firm_up_kw, site.firm_down_kw) == ([5, 10 - 8], [5, 8])
+    assert (site.firm_up_kw, site.firm_down_kw) == (approx([5, 10 - SHOWN * 8], abs=0.1), [5, 8])
 
 
 async def test_the_bench_serves_a_hybrid_as_one_unit(tmp_path):

@@ -10,6 +10,7 @@ from gateway.analysis.forecast.periods import Values
 from gateway.analysis.forecast.production import Numbers, Outlook
 from gateway.control.book.order import Order
 from gateway.control.book.resolution import resolve
+from gateway.control.ders.hybrids import room_per_kw
 from gateway.control.reporting.capability import planned
 from gateway.control.spec import ConnectionSpec, DerSpec, SiteSpec
 from gateway.flexframe.forecast import QUANTILES, Capacity
@@ -41,7 +42,8 @@ def capacities(
             # From half full, it must last for one product.
             up, down = (np.minimum(kw, store.usable_kwh / 2 / product_h) for kw in (up, down))
         for pv in (each for each in spec.ders if each.hybrid_with == der.name):
-            left_kw = pv.output_kw - _strongest_kw(pv, outlooks) - rooms[:, index, 2, None]
+            taken_kw = np.minimum(room_per_kw(pv) * _strongest_kw(pv, outlooks), pv.max_kw)
+            left_kw = pv.output_kw - taken_kw - rooms[:, index, 2, None]
             up = np.minimum(up, np.maximum(left_kw, 0))
         sides[der.name] = up, down
         ders[der.name] = offers.capacity(

@@ -11,6 +11,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 from gateway.control.ders.der import Der
+from gateway.control.spec import DerSpec
+
+ROOM_TO_SHOW = 0.03
+"""Of the PV's power, kept free at the output. At a full output the battery displaces PV, which
+would pass for less sun, leave the battery still more room, and count as a response."""
 
 
 class Hybrids:
@@ -34,8 +39,16 @@ class Hybrids:
                 yield pv
 
 
+def room_per_kw(pv: DerSpec) -> float:
+    """What each kW of sun takes of the output. A sun that is reported needs no room to show."""
+    return 1.0 if pv.reports_available else 1 + ROOM_TO_SHOW
+
+
 def _taken_kw(pv: Der) -> float:
     """PV that cannot be measured may be in full sun."""
     if pv.power_kw is None:
         return pv.spec.max_kw
-    return max(0.0, pv.power_kw if pv.fault or pv.is_locked else pv.limits.requested_kw)
+    is_free = pv.fault or pv.is_locked
+    taken_kw = max(0.0, pv.power_kw if is_free else pv.limits.requested_kw)
+    most_kw = pv.spec.max_kw if is_free else pv.limits.ordered_kw
+    return max(taken_kw, min(most_kw, room_per_kw(pv.spec) * taken_kw))

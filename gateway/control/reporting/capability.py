@@ -6,6 +6,7 @@ from dataclasses import replace
 from gateway.control.active_orders import Orders
 from gateway.control.controller import Controller
 from gateway.control.ders.der import Der
+from gateway.control.ders.hybrids import room_per_kw
 from gateway.control.products import PRODUCTS
 from gateway.control.products.product import clamp
 from gateway.control.spec import SiteSpec
@@ -29,7 +30,7 @@ def planned(spec: SiteSpec, orders: Orders) -> Controller:
         own_kw = _unmet_kw(battery)
         hidden_kw = battery.spec.max_kw - battery.limits.ceiling_kw
         if (less_kw := clamp(own_kw + lack_kw, 0.0, max(0.0, hidden_kw))) > 0:
-            sun_kw[pv.name] = max(0.0, pv.limits.requested_kw - less_kw)
+            sun_kw[pv.name] = max(0.0, pv.limits.requested_kw - less_kw) / room_per_kw(pv.spec)
             lack_kw -= max(0.0, less_kw - own_kw)
     if not sun_kw:
         return bright
