@@ -19,6 +19,7 @@ from gateway.control.reporting.limits import connection_state
 from gateway.daemon.control.alarms import AlarmTracker
 from gateway.daemon.control.cycle import Cycle, Resumed
 from gateway.daemon.control.disturbances import Disturbances
+from gateway.daemon.control.event_loop import punctual_loop
 from gateway.daemon.control.requests import Requests
 from gateway.daemon.control.supervisor import Supervisor
 from gateway.daemon.control.watchdog import Watchdog
@@ -48,7 +49,8 @@ def run(site: Site, resume: Callable[[Path], Resumed]) -> int:
         # What start-up made lives for ever, and a full collection of it would hold up a step.
         gc.freeze()
         try:
-            unreleased = asyncio.run(_main(site, resume(site.settings.site.state_dir)))
+            with asyncio.Runner(loop_factory=punctual_loop) as runner:
+                unreleased = runner.run(_main(site, resume(site.settings.site.state_dir)))
         except Exception:
             log.exception("the control process failed")
             return 1
