@@ -25,6 +25,7 @@ STRUCT_CODES: dict[PointType, str] = {
     "float32": ">f",
     "float64": ">d",
 }
+_WORDS = {name: struct.calcsize(code) // 2 for name, code in STRUCT_CODES.items()}
 
 MAX_READ_WORDS = 125
 
@@ -59,7 +60,7 @@ class Point(Section):
 
     @property
     def words(self) -> int:
-        return struct.calcsize(STRUCT_CODES[self.type]) // 2
+        return _WORDS[self.type]
 
     @property
     def is_float(self) -> bool:

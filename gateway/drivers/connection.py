@@ -11,7 +11,9 @@ CONNECT_TIMEOUT_S = 2.0
 RETRY_FLOOR_S, RETRY_CAP_S = 0.1, 1.0
 
 
-class Connection(asyncio.Protocol):
+class Connection(asyncio.BufferedProtocol, asyncio.Protocol):
+    """It has its own buffer, since asyncio would allocate 256 KiB for every reply."""
+
     def __init__(self, endpoint: Endpoint | SerialPort) -> None:
         self.endpoint = endpoint
         self.connections = 0
@@ -21,6 +23,7 @@ class Connection(asyncio.Protocol):
         self._closed = asyncio.Event()
         self._retry_s = RETRY_FLOOR_S
         self._lasting_name: str | None = None
+        self._buffer = memoryview(bytearray(4096))
 
     async def run(self) -> None:
         try:
@@ -59,6 +62,12 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self.connections += 1
         self.connected.set()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(bytes(self._buffer[:nbytes]))
 
     def connection_lost(self, exc: Exception | None) -> None:
         is_port = isinstance(self.endpoint, SerialPort)

@@ -99,9 +99,9 @@ class PointWriter:
         if point.stored:
             await self._look(name)
             again = again and self._is_due(name)
-        if not again and self._known.get(place(point)) == words:
+        if self._known.get(key := place(point)) == words and not again:
             return False
-        return await self._send({name: point}, words)
+        return await self._send(name, {key: point}, words)
 
     async def write_bits(self, name: str, words: list[int], mask: int, again: bool) -> bool:
         """One at a time, since a heartbeat and a sequence may share a register."""
@@ -130,14 +130,14 @@ class PointWriter:
         spares_flash = any(point.stored for name, point in points.items() if name not in due)
         if last.address + last.words - first.address == len(joined) and not spares_flash:
             try:
-                return await self._send(points, joined)
+                return await self._send(names[0], {place(p): p for p in points.values()}, joined)
             except BusyError:
                 raise
             except RefusedError:
                 pass
         # Limits that are written one by one must never cross: the one that rises goes first.
         for name in sorted(due, key=lambda each: -self._rise(points[each], words[each])):
-            await self._send({name: points[name]}, words[name])
+            await self._send(name, {place(points[name]): points[name]}, words[name])
         return True
 
     def _rise(self, point: Point, words: list[int]) -> int:
@@ -169,19 +169,22 @@ class PointWriter:
         if key in self._stored:
             self._known[key] = self._stored[key]
 
-    async def _send(self, points: Mapping[str, Point], words: list[int]) -> bool:
-        """The points follow each other. Returns False if it is not known to have arrived."""
-        name, first = next(iter(points.items()))
+    async def _send(self, name: str, points: Mapping[str, Point], words: list[int]) -> bool:
+        """The points follow each other from `name` on, and are keyed by their places.
+
+        Returns False if it is not known to have arrived.
+        """
+        first = next(iter(points.values()))
         usual = self._reader.profile.bus.write_function
         function: int = 16 if len(words) > 1 else first.write_function or usual
         sent, timeout_s = words, self._timeout_s
         if first.table == "coil":
             function, sent = 5, [_COIL_ON if words[0] else 0]
         unit = self._der.address.unit if first.unit is None else first.unit
-        if stored := [place(point) for point in points.values() if point.stored]:
+        if stored := [key for key, point in points.items() if point.stored]:
             await self._pay(name, stored)
             timeout_s = max(timeout_s, SLOW_WRITE_S)
-        before = [word for point in points.values() for word in self._known.pop(place(point), ())]
+        before = [self._known.pop(key, []) for key in points]
         has_arrived = True
         try:
             await self._link.write(unit, first.address, sent, function, timeout_s)
@@ -189,9 +192,9 @@ class PointWriter:
             raise
         except LinkError as error:
             await self._read_back(first, words, function, error)
-            has_arrived = before != words
-        for point in points.values():
-            self._known[place(point)] = words[point.address - first.address :][: point.words]
+            has_arrived = [word for held in before for word in held] != words
+        for key, point in points.items():
+            self._known[key] = words[point.address - first.address :][: point.words]
         for key in stored:
             self._stored[key] = self._known[key]
             self.flash.succeeded(key)

@@ -198,8 +198,9 @@ class Reader:
 
     def _decode(self, block: Block, words: list[int]) -> None:
         for name, point in block.points.items():
-            own = words[point.address - block.address :][: point.words]
-            times = self._reference(point)
+            start = point.address - block.address
+            own = words[start : start + point.words]
+            times = self._reference(point) if point.percent_of else 1.0
             if point.factor is not None:
                 times = (times or 0.0) * (power_of_ten(words[point.factor - block.address]) or 0.0)
             if name.startswith(FACTOR):

@@ -95,7 +95,8 @@ class Writer:
             self._wake.set()
 
     def _has_spent(self) -> bool:
-        return self._points.flash.is_spent(asyncio.get_running_loop().time())
+        flash = self._points.flash
+        return bool(flash.paid_until) and flash.is_spent(asyncio.get_running_loop().time())
 
     def completed(self, reading: Reading) -> Reading:
         """The reading, with what only the writing side knows."""

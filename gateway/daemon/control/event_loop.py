@@ -14,7 +14,12 @@ _SELECTABLE = 1024
 
 
 class _PunctualSelector(selectors.DefaultSelector):
+    _has_woken = False
+
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        has_woken, self._has_woken = self._has_woken, False
+        if timeout == 0 and has_woken:
+            return []  # What waited for the last bytes runs before the sockets are looked at again.
         if timeout and self.fileno() < _SELECTABLE:
             if timeout > COARSE_S:
                 timeout -= COARSE_S  # The loop finds no timer due, and waits again.
@@ -22,7 +27,9 @@ class _PunctualSelector(selectors.DefaultSelector):
                 timeout = 0
             else:
                 return []
-        return super().select(timeout)
+        ready = super().select(timeout)
+        self._has_woken = bool(ready)
+        return ready
 
 
 def punctual_loop() -> asyncio.AbstractEventLoop:

@@ -5,55 +5,64 @@ function, size and CRC, and never by silence, since USB delivers bytes in batche
 """
 
 import struct
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 from pymodbus.pdu import ModbusPDU as Pdu
-from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
-from pymodbus.pdu.register_message import (
-    ReadHoldingRegistersRequest,
-    ReadHoldingRegistersResponse,
-    ReadInputRegistersRequest,
-    WriteMultipleRegistersRequest,
-    WriteSingleRegisterRequest,
-)
+from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
 
-__all__ = ["Framing", "Heard", "Pdu", "RtuFraming", "TcpFraming", "read_request", "write_request"]
+__all__ = [
+    "Framing",
+    "Heard",
+    "Pdu",
+    "Query",
+    "RtuFraming",
+    "TcpFraming",
+    "read_request",
+    "write_request",
+]
 
 _DECODER = DecodePDU(is_server=False)
 _KEPT_BYTES = 1024
 _UNDECODABLE = (ModbusException, ValueError, IndexError, struct.error)
 _ECHOES = "the adapter echoes what is sent; add echo=true to the address"
-
-
-class _WriteCoilRequest(WriteSingleRegisterRequest):
-    """With any word, and not only on and off: some relays take a time there."""
-
-    function_code = 5
-
-
-_READS: dict[str, type[Pdu]] = {
-    "coil": ReadCoilsRequest,
-    "discrete": ReadDiscreteInputsRequest,
-    "holding": ReadHoldingRegistersRequest,
-    "input": ReadInputRegistersRequest,
-}
-_REGISTER_READS = 3, 4
+_READS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+_REGISTER_READS, _WRITES = (3, 4), (5, 6, 16)
 _WORDS = [struct.Struct(f">{count}H") for count in range(128)]
-_WRITES = {5: _WriteCoilRequest, 6: WriteSingleRegisterRequest, 16: WriteMultipleRegistersRequest}
+_SHORT, _MULTIPLE = struct.Struct(">BHH"), struct.Struct(">BHHB")
 
 
-def read_request(unit: int, table: str, address: int, count: int) -> Pdu:
-    return _READS[table](address=address, count=count, dev_id=unit)
+@dataclass(slots=True)
+class Query:
+    """A request. Its few bytes are packed here, since pymodbus's classes take a tenth of the time
+    from a frequency to its write, and refuse the times that some relays take as a coil's value."""
+
+    dev_id: int
+    function_code: int
+    address: int
+    count: int
+    body: bytes
+    transaction_id: int = 0
 
 
-def write_request(unit: int, address: int, words: list[int], function: int) -> Pdu:
-    return _WRITES[function](address=address, registers=words, dev_id=unit)
+def read_request(unit: int, table: str, address: int, count: int) -> Query:
+    function = _READS[table]
+    return Query(unit, function, address, count, _SHORT.pack(function, address, count))
 
 
-def reply_bytes(request: Pdu) -> int:
+def write_request(unit: int, address: int, words: list[int], function: int) -> Query:
+    count = len(words)
+    if function == 16:
+        body = _MULTIPLE.pack(function, address, count, 2 * count) + _WORDS[count].pack(*words)
+    else:
+        body = _SHORT.pack(function, address, words[0])
+    return Query(unit, function, address, count, body)
+
+
+def reply_bytes(request: Query) -> int:
     """The size of its RTU reply."""
     if request.function_code in _WRITES:
         return 8
@@ -90,9 +99,9 @@ class Framing(Protocol):
 
     def reset(self) -> None: ...
 
-    def frame(self, request: Pdu) -> bytes: ...
+    def frame(self, request: Query) -> bytes: ...
 
-    def ticket(self, request: Pdu) -> int:
+    def ticket(self, request: Query) -> int:
         """What a late reply to it can be known by."""
         ...
 
@@ -107,17 +116,17 @@ class TcpFraming:
     def __init__(self) -> None:
         self._framer = FramerSocket(_DECODER)
         self._received, self._transaction = b"", 0
-        self._request: Pdu | None = None
+        self._request: Query | None = None
 
     def reset(self) -> None:
         self._received, self._request = b"", None
 
-    def frame(self, request: Pdu) -> bytes:
+    def frame(self, request: Query) -> bytes:
         self._transaction = request.transaction_id = self._transaction % 0xFFFF + 1
         self._request = request
-        return self._framer.buildFrame(request)
+        return self._framer.encode(request.body, request.dev_id, self._transaction)
 
-    def ticket(self, request: Pdu) -> int:
+    def ticket(self, request: Query) -> int:
         return request.transaction_id
 
     def hear(self, data: bytes) -> Heard:
@@ -159,15 +168,15 @@ class RtuFraming:
     def reset(self) -> None:
         self._sent, self._received, self._shapes = b"", b"", {}
 
-    def frame(self, request: Pdu) -> bytes:
-        self._sent, self._received = self._framer.buildFrame(request), b""
+    def frame(self, request: Query) -> bytes:
+        self._sent, self._received = self._framer.encode(request.body, request.dev_id, 0), b""
         unit, function, size = request.dev_id, request.function_code, reply_bytes(request)
         head = self._sent[:4] if function in _WRITES else bytes([unit, function, size - 5])
         self._shapes = {head: size, bytes([unit, function | 0x80]): 5}
         self._asked[unit] = self._shapes
         return self._sent
 
-    def ticket(self, request: Pdu) -> int:
+    def ticket(self, request: Query) -> int:
         return request.dev_id
 
     def hear(self, data: bytes) -> Heard:

@@ -19,7 +19,7 @@ from gateway.config.address import TCP, Endpoint, SerialPort
 from gateway.config.point import BIT_TABLES
 from gateway.drivers.connection import RETRY_FLOOR_S, Connection
 from gateway.drivers.modbus import framing
-from gateway.drivers.modbus.framing import Framing, Heard, Pdu, RtuFraming, TcpFraming
+from gateway.drivers.modbus.framing import Framing, Heard, Pdu, Query, RtuFraming, TcpFraming
 from gateway.drivers.modbus.lateness import Lateness
 from gateway.drivers.modbus.scheduler import Request, RequestScheduler
 
@@ -76,7 +76,7 @@ class ModbusLink(Connection):
         self._framing, self._scheduler = frames, RequestScheduler()
         self._sent: Request | None = None
         self._heard, self._lateness = Heard(), Lateness()
-        self._last: Pdu | None = None
+        self._last: Query | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._deadline = self._free_at = self._ended_at = -math.inf
         self._timeouts = 0
@@ -105,7 +105,7 @@ class ModbusLink(Connection):
         if reply.address != address or (function == 16 and reply.count != len(words)):
             raise LinkError(f"the answer to a write at {address} is for other registers")
 
-    async def _ask(self, pdu: Pdu, is_write: bool, timeout_s: float) -> Pdu:
+    async def _ask(self, pdu: Query, is_write: bool, timeout_s: float) -> Pdu:
         if self._transport is None:
             raise LinkError(self.problem)
         request = Request(pdu, is_write, timeout_s, self._loop.create_future())
@@ -167,8 +167,9 @@ class ModbusLink(Connection):
             self._at(self._deadline, self._conclude)
 
     def _conclude(self) -> None:
-        request, self._sent = self._sent, None
-        assert request
+        if (request := self._sent) is None:
+            return  # The timeout of a request that was answered.
+        self._sent = None
         now, unit, (reply, fault, is_final, _) = self._loop.time(), request.pdu.dev_id, self._heard
         self._ended_at, self._free_at = now, now + max(self._silence_s, self.endpoint.gap_s)
         if reply is None:
@@ -186,7 +187,8 @@ class ModbusLink(Connection):
                 self._scheduler.answered(unit, now)
             if not request.reply.done():
                 request.reply.set_result(reply)
-        self._send_next()
+        if self._scheduler.has_waiting:
+            self._send_next()
 
     def _why_unanswered(self, request: Request, fault: str | None, now: float) -> LinkError:
         if fault:

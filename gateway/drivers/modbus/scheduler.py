@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from gateway.drivers.modbus.framing import Pdu
+from gateway.drivers.modbus.framing import Pdu, Query
 
 REST_CAP_S = 5.0
 IN_USE_S = 1.5
@@ -17,7 +17,7 @@ IN_USE_S = 1.5
 
 @dataclass(slots=True, eq=False)
 class Request:
-    pdu: Pdu
+    pdu: Query
     is_write: bool
     timeout_s: float
     reply: asyncio.Future[Pdu]
@@ -51,6 +51,10 @@ class RequestScheduler:
     def add(self, request: Request) -> None:
         self._units[request.pdu.dev_id].is_asked = True
         self._waiting.append(request)
+
+    @property
+    def has_waiting(self) -> bool:
+        return bool(self._waiting)
 
     def drain(self) -> list[Request]:
         waiting, self._waiting = self._waiting, []
