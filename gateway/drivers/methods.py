@@ -22,16 +22,19 @@ class Step(NamedTuple):
 
 class Method:
     def __init__(self, profile: Profile, der: DerSettings) -> None:
-        self._profile, self._der = profile, der
+        self.profile, self._der = profile, der
 
     def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
         raise NotImplementedError
 
 
+class Switched(Method):
+    def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
+        return [Step({"switch": float(power_kw != 0)})]
+
+
 class Signed(Method):
     def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
-        if self._profile.is_switched:
-            return [Step({"switch": float(power_kw != 0)})]
         return [Step({"power_setpoint": power_kw})]
 
 
@@ -45,7 +48,7 @@ class Direction(Method):
     """A command for the direction, and a power without a sign."""
 
     def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
-        points, codes = self._profile.points, self._profile.control.commands
+        points, codes = self.profile.points, self.profile.control.commands
         assert codes
         if power_kw == 0 and codes.idle is not None:
             return [Step({"command": codes.idle})]
@@ -77,11 +80,11 @@ class Current(Method):
 
     def steps(self, power_kw: float, last_kw: float | None) -> list[Step]:
         limit = Step({"current_limit": self._der.current_a(power_kw)})
-        if "enable" not in self._profile.points:
+        if "enable" not in self.profile.points:
             return [limit]
         if not power_kw:
             return [Step({"enable": 0})]
-        afresh = last_kw == 0 and not self._profile.points["current_limit"].stored
+        afresh = last_kw == 0 and not self.profile.points["current_limit"].stored
         return [limit._replace(afresh=afresh), Step({"enable": 1})]
 
 
@@ -92,3 +95,8 @@ METHODS: dict[str, type[Method]] = {
     "window": Window,
     "current": Current,
 }
+
+
+def method_for(profile: Profile, der: DerSettings) -> Method:
+    method = METHODS[profile.control.method]
+    return (Switched if method is Signed and profile.is_switched else method)(profile, der)

@@ -45,11 +45,14 @@ class PointWriter:
     ) -> None:
         self.flash = FlashBudget(reader.profile.control.stored_writes_per_day, record.paid_until())
         self._record = record
-        self._der, self._link, self._reader = der, link, reader
+        self._link, self._reader = link, reader
         self._known: dict[str, list[int]] = {}
         self._stored: dict[str, list[int]] = {}
         """What was last written to flash, for a register that cannot be read."""
-        self._timeout_s = der.timeout_s
+        self._unit, self._timeout_s = der.address.unit, der.timeout_s
+        # A hybrid's limit is on the output of both.
+        beside_kw = der.partner.max_kw if der.hybrid_with and der.partner else 0.0
+        self._range_kw = der.min_kw, der.max_kw + beside_kw
         self._masking = asyncio.Lock()
 
     def forget(self) -> None:
@@ -61,10 +64,7 @@ class PointWriter:
             raise LinkError(f"the device reports no scale or rating for {name}")
         low, high = -math.inf, math.inf
         if name == "power_setpoint" and value:
-            der = self._der
-            low, high = der.min_kw, der.max_kw
-            if der.hybrid_with and der.partner:  # Its limit is on the output of both.
-                high += der.partner.max_kw
+            low, high = self._range_kw
         elif name in self._reader.profile.setpoint_names or name == "reactive_setpoint":
             low, high = -abs(value), abs(value)
         if point.percent_of and (rated := self._reader.values.get(point.percent_of)):
@@ -180,7 +180,7 @@ class PointWriter:
         sent, timeout_s = words, self._timeout_s
         if first.table == "coil":
             function, sent = 5, [_COIL_ON if words[0] else 0]
-        unit = self._der.address.unit if first.unit is None else first.unit
+        unit = self._unit if first.unit is None else first.unit
         if stored := [key for key, point in points.items() if point.stored]:
             await self._pay(name, stored)
             timeout_s = max(timeout_s, SLOW_WRITE_S)
@@ -214,7 +214,7 @@ class PointWriter:
     async def _read_back(
         self, first: Point, words: list[int], function: int, error: LinkError
     ) -> None:
-        unit = self._der.address.unit if first.unit is None else first.unit
+        unit = self._unit if first.unit is None else first.unit
         try:
             held = await self._link.read(
                 unit, first.table, first.address, len(words), self._timeout_s

@@ -22,7 +22,7 @@ from gateway.drivers.as_found import AsFound
 from gateway.drivers.comeback import Comeback
 from gateway.drivers.flash_record import FlashRecord
 from gateway.drivers.head_start import HeadStart
-from gateway.drivers.methods import METHODS
+from gateway.drivers.methods import method_for
 from gateway.drivers.modbus.link import BusyError, LinkError, ModbusLink
 from gateway.drivers.point_writer import PointWriter
 from gateway.drivers.poller import Poller, wait_at_most
@@ -56,6 +56,7 @@ class Writer:
         self._der, self._link, self._poller, self._saved = der, link, poller, saved
         self._reader = reader = poller.reader
         self._points = PointWriter(der, link, reader, flash)
+        self._method = method_for(reader.profile, der)
         self._sequencer = Sequencer(self._points, reader)
         self._comeback = Comeback(poller, self._points)
         self._found = AsFound(der, reader, self._points, saved)
@@ -298,8 +299,9 @@ class Writer:
 
     async def _ask_for(self, power_kw: float, again: bool) -> None:
         profile, was_sent, power_kw = self._reader.profile, False, self._found.within(power_kw)
-        method = METHODS[profile.control.method](profile, self._der)
-        for step in method.steps(power_kw, self._written_kw):
+        if self._method.profile is not profile:  # Discovery replaces it.
+            self._method = method_for(profile, self._der)
+        for step in self._method.steps(power_kw, self._written_kw):
             if step.unless and await self._points.holds(step.unless):
                 continue
             is_due = again or step.afresh or (step.follows and was_sent)

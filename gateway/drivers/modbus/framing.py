@@ -5,25 +5,13 @@ function, size and CRC, and never by silence, since USB delivers bytes in batche
 """
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
-from pymodbus.pdu import ModbusPDU as Pdu
-from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
-
-__all__ = [
-    "Framing",
-    "Heard",
-    "Pdu",
-    "Query",
-    "RtuFraming",
-    "TcpFraming",
-    "read_request",
-    "write_request",
-]
 
 _DECODER = DecodePDU(is_server=False)
 _KEPT_BYTES = 1024
@@ -69,12 +57,24 @@ def reply_bytes(request: Query) -> int:
     return 5 + ((request.count + 7) // 8 if request.function_code <= 2 else 2 * request.count)
 
 
-def _decode(body: bytes) -> Pdu:
+@dataclass(slots=True)
+class Reply:
+    registers: Sequence[int]
+    bits: Sequence[bool] = ()
+    address: int = 0
+    count: int = 0
+    exception: int | None = None
+
+
+def _decode(body: bytes) -> Reply | None:
     """Registers are unpacked here, since pymodbus prints each reply for a log that is off."""
     size = len(body) - 2
     if body[0] in _REGISTER_READS and size > 0 and body[1] == size and not size % 2:
-        return ReadHoldingRegistersResponse(registers=_WORDS[size // 2].unpack_from(body, 2))
-    return _DECODER.decode(body)
+        return Reply(_WORDS[size // 2].unpack_from(body, 2))
+    if not (pdu := _DECODER.decode(body)):
+        return None
+    exception = pdu.exception_code if pdu.isError() else None
+    return Reply(pdu.registers, pdu.bits, pdu.address, pdu.count, exception)
 
 
 def _another_unit(asked: int, answered: int) -> str:
@@ -85,7 +85,7 @@ def _another_unit(asked: int, answered: int) -> str:
 
 
 class Heard(NamedTuple):
-    reply: Pdu | None = None
+    reply: Reply | None = None
     fault: str | None = None
     is_final: bool = False
     """The unit has had its say, so there is no use in waiting for the timeout."""

@@ -19,7 +19,7 @@ from gateway.config.address import TCP, Endpoint, SerialPort
 from gateway.config.point import BIT_TABLES
 from gateway.drivers.connection import RETRY_FLOOR_S, Connection
 from gateway.drivers.modbus import framing
-from gateway.drivers.modbus.framing import Framing, Heard, Pdu, Query, RtuFraming, TcpFraming
+from gateway.drivers.modbus.framing import Framing, Heard, Query, Reply, RtuFraming, TcpFraming
 from gateway.drivers.modbus.lateness import Lateness
 from gateway.drivers.modbus.scheduler import Request, RequestScheduler
 
@@ -105,15 +105,14 @@ class ModbusLink(Connection):
         if reply.address != address or (function == 16 and reply.count != len(words)):
             raise LinkError(f"the answer to a write at {address} is for other registers")
 
-    async def _ask(self, pdu: Query, is_write: bool, timeout_s: float) -> Pdu:
+    async def _ask(self, pdu: Query, is_write: bool, timeout_s: float) -> Reply:
         if self._transport is None:
             raise LinkError(self.problem)
         request = Request(pdu, is_write, timeout_s, self._loop.create_future())
         self._scheduler.add(request)
         self._send_next()
         reply = await request.reply
-        if reply.isError():
-            code = reply.exception_code
+        if (code := reply.exception) is not None:
             cause = f"register {pdu.address}: {_EXCEPTIONS.get(code, f'exception {code}')}"
             if code in _BRIDGE_EXCEPTIONS:
                 raise LinkError(cause)
@@ -181,7 +180,7 @@ class ModbusLink(Connection):
         else:
             self._timeouts, self._retry_s, self._last = 0, RETRY_FLOOR_S, None
             self._lateness.answered(unit)
-            if reply.isError() and reply.exception_code in _BRIDGE_EXCEPTIONS:
+            if reply.exception in _BRIDGE_EXCEPTIONS:
                 self._scheduler.failed(unit, now, request.timeout_s)
             else:
                 self._scheduler.answered(unit, now)

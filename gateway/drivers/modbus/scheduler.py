@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from gateway.drivers.modbus.framing import Pdu, Query
+from gateway.drivers.modbus.framing import Query, Reply
 
 REST_CAP_S = 5.0
 IN_USE_S = 1.5
@@ -20,7 +20,7 @@ class Request:
     pdu: Query
     is_write: bool
     timeout_s: float
-    reply: asyncio.Future[Pdu]
+    reply: asyncio.Future[Reply]
 
 
 @dataclass(slots=True)
