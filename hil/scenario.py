@@ -7,7 +7,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from gateway.analysis.recordings import RecordingError, read_frequency
+from gateway.analysis.recordings import ReadOptions, RecordingError, read_frequency
 from gateway.config import toml_file
 from gateway.config.address import TCP, TELEGRAMS
 from gateway.config.errors import ConfigError, Problem, suggestion
@@ -27,8 +27,8 @@ MAX_ENTRIES = 10_000
 SITE_VALUES = ("frequency_hz", "power_kw", "connection_kw", "load_kw")
 
 
-class Change(Section):
-    """It rules the frequency until the next one begins."""
+class Change(ReadOptions):
+    """It rules the frequency until the next one begins. The reading options are its recording's."""
 
     at_s: float = Field(default=0.0, ge=0)
     hz: float | None = Field(default=None, ge=0, le=99)
@@ -48,11 +48,15 @@ class Change(Section):
             raise ValueError("give one of hz, recording and trip_mw, or a sine")
         if self.over_s and self.hz is None:
             raise ValueError("over_s makes a ramp, and needs hz")
+        if not self.recording and self.given():
+            raise ValueError(f"{self.given()[0]} says how to read a recording, and needs one")
         return self
 
     def signal(self, from_hz: float, nominal_hz: float) -> Signal:
         if self.recording:
-            return Playback(read_frequency(self.recording, nominal_hz=nominal_hz)).frequency_hz
+            return Playback(
+                read_frequency(self.recording, self, nominal_hz=nominal_hz)
+            ).frequency_hz
         if self.amplitude_hz and self.period_s:
             centre_hz = nominal_hz if self.hz is None else self.hz
             amplitude_hz, per_s = self.amplitude_hz, math.tau / self.period_s
@@ -141,9 +145,21 @@ class ScriptedFrequency:
         return self._signal(elapsed_s - self._since_s)
 
 
-def load_scenario(path: Path, site: Site, without: frozenset[str] = frozenset()) -> Scenario:
+def load_scenario(
+    path: Path,
+    site: Site,
+    without: frozenset[str] = frozenset(),
+    options: ReadOptions | None = None,
+    tell: Callable[[list[str]], None] = lambda notes: None,
+) -> Scenario:
+    """`options` are for each recording that does not set them itself. `tell` gets their notes."""
     scenario = toml_file.load(path, Scenario)
-    if problems := [Problem(path, *each) for each in _misfits(scenario, site, without)]:
+    if options:
+        changes = [each.over(options) if each.recording else each for each in scenario.frequency]
+        scenario = scenario.model_copy(update={"frequency": changes})
+    nominal_hz = site.settings.frequency.nominal_hz
+    found = [*_misfits(scenario, site, without), *_unreadable(scenario, nominal_hz, tell)]
+    if problems := [Problem(path, *each) for each in found]:
         raise ConfigError(*problems)
     return scenario
 
@@ -191,16 +207,17 @@ def _misfits(scenario: Scenario, site: Site, without: frozenset[str]) -> Iterato
         if each.value not in names:
             cause = f'"{each.value}" is no value of this site; {suggestion(each.value, names)}'
             yield f"expect[{number}].value", cause
-    yield from _unreadable(scenario, site.settings.frequency.nominal_hz)
 
 
-def _unreadable(scenario: Scenario, nominal_hz: float) -> Iterator[tuple[str, str]]:
+def _unreadable(
+    scenario: Scenario, nominal_hz: float, tell: Callable[[list[str]], None]
+) -> Iterator[tuple[str, str]]:
     for number, change in enumerate(scenario.frequency, 1):
-        try:
-            # Read to its end, so that a fault deep in the file does not show in mid-run.
-            for _ in (
-                read_frequency(change.recording, nominal_hz=nominal_hz) if change.recording else ()
-            ):
-                pass
-        except RecordingError as error:
-            yield f"frequency[{number}].recording", str(error)
+        if change.recording:
+            try:
+                recording = read_frequency(change.recording, change, nominal_hz=nominal_hz)
+                recording.check()
+                tell(recording.notes)
+            except RecordingError as error:
+                keys = " (each option is also a key beside recording, which then comes first)"
+                yield f"frequency[{number}].recording", str(error) + keys * ("--" in str(error))

@@ -1,37 +1,62 @@
-"""The options that settle an ambiguous recording, the same for every command that reads one."""
+"""Gives a command the reading options as flags, for each file that it reads."""
 
-from typing import Annotated, Literal
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
-from gateway.analysis.recordings import FREQUENCY_UNITS
+from gateway.analysis.recordings import ReadOptions, RecordingError, advising, check_options
+from gateway.analysis.recordings.options import flag
+from gateway.cli.outcome import CommandError
 
-_PANEL = "Reading the recording"
+PANEL = "Reading the recording"
 
-Timezone = Annotated[
-    str | None,
-    typer.Option(
-        help="Zone of stamps with no offset, such as Europe/Helsinki. Default: UTC.",
-        rich_help_panel=_PANEL,
-    ),
-]
-DateOrder = Annotated[
-    Literal["dmy", "mdy"] | None,
-    typer.Option(help="Whether 01/02 is day/month or month/day.", rich_help_panel=_PANEL),
-]
-Decimal = Annotated[
-    Literal["point", "comma"] | None, typer.Option(help="The decimal mark.", rich_help_panel=_PANEL)
-]
-Encoding = Annotated[
-    str | None, typer.Option(help="The text encoding, such as cp1250.", rich_help_panel=_PANEL)
-]
-TimeColumn = Annotated[
-    str | None, typer.Option(help="The time column's heading.", rich_help_panel=_PANEL)
-]
-FrequencyColumn = Annotated[
-    str | None, typer.Option(help="The frequency column's heading.", rich_help_panel=_PANEL)
-]
-Unit = Annotated[
-    str | None,
-    typer.Option(help=f"One of {', '.join(FREQUENCY_UNITS)}.", rich_help_panel=_PANEL),
-]
+
+def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
+    """A parameter `options` becomes --timezone and the rest, and `weather_options` becomes
+    --weather-timezone and the rest. A RecordingError ends the command as a bad file does."""
+    signature = inspect.signature(command)
+    parameters = signature.parameters.values()
+    files = [p.name.removesuffix("options") for p in parameters if p.annotation is ReadOptions]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        try:
+            for file in files:
+                values = {name: given.pop(file + name) for name in ReadOptions.model_fields}
+                given[f"{file}options"] = options = ReadOptions(**values)
+                with advising(file):
+                    check_options(options)
+            command(**given)
+        except RecordingError as error:
+            raise CommandError(error) from None
+
+    own = [p for p in parameters if p.annotation is not ReadOptions]
+    flags = [_parameter(file, name) for file in files for name in ReadOptions.model_fields]
+    run.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in own + flags}
+    return run
+
+
+def _parameter(file: str, name: str) -> inspect.Parameter:
+    field = ReadOptions.model_fields[name]
+    choices = [each for each in get_args(field.annotation) if get_origin(each) is Literal]
+    kind: Any = bool if field.annotation is bool else (choices[0] if choices else str) | None
+    option = typer.Option(
+        flag(file + name), help=field.description, rich_help_panel=PANEL, hidden=bool(file)
+    )
+    return inspect.Parameter(
+        file + name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=field.default,
+        annotation=Annotated[kind, option],
+    )
+
+
+def tell(notes: Iterable[str]) -> None:
+    """What the reader assumed or passed over goes beside the result, never into it."""
+    for note in notes:
+        print(note, file=sys.stderr)

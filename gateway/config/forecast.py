@@ -4,6 +4,7 @@ from datetime import time
 from typing import Literal
 
 from gateway.config.flexibility import TimeOfDay
+from gateway.config.reading import ReadOptions
 from gateway.config.section import LocalPath, Section
 
 
@@ -12,3 +13,4 @@ class ForecastSettings(Section):
     step_min: Literal[15, 60] = 60
     product_h: Literal[1, 2, 4, 24] | None = None
     weather_file: LocalPath | None = None
+    weather_options: ReadOptions = ReadOptions()

@@ -13,7 +13,6 @@ from hil.plants.weather import WeatherPlant
 from hil.simulation.site import Simulation
 
 _SIGNALS = ("afrr", "mfrr")
-_KW_PER = {"": 1.0, "w": 0.001, "kw": 1.0, "mw": 1000.0}
 
 
 class Scripted(Simulation):
@@ -22,14 +21,16 @@ class Scripted(Simulation):
     ) -> None:
         """Dates in the file count from `start_unix_s`, and running seconds from the start."""
         super().__init__(site)
-        self._path = path
         self._weather = {
             f"{name}_available": plant
             for name, plant in self.plants.items()
             if isinstance(plant, WeatherPlant)
         }
         self._names = [*PRODUCTS, *_SIGNALS, *self._weather]
-        columns = [Column(f"{name}_kw", (f"{name}_mw",), required=False) for name in self._names]
+        columns = [
+            Column(f"{name}_kw", (f"{name}_mw", f"{name}_w"), required=False, is_power=True)
+            for name in self._names
+        ]
         table = read_table(path, columns, options)
         found = {name.removesuffix("_kw"): heading for name, heading in table.found.items()}
         if not found:
@@ -37,7 +38,12 @@ class Scripted(Simulation):
             raise RecordingError(f"{path}: has none of the columns {names}")
         if table.dated and start_unix_s is None:
             raise RecordingError(f"{path}: has dates, but the trace has only running seconds")
-        self._kw_per = {name: _KW_PER.get(each.unit.lower(), 1.0) for name, each in found.items()}
+        self._kw_per = {name.removesuffix("_kw"): kw for name, kw in table.kw_per.items()}
+        for _, values in table:
+            for name, value in zip(PRODUCTS, values, strict=False):
+                if value and (kw := value * self._kw_per[name]) < 0:
+                    raise RecordingError(f"{path}: {name}_kw is {kw:g}; a capacity is not negative")
+        self.notes = table.notes
         self.products = [
             name
             for name, product in PRODUCTS.items()
@@ -63,7 +69,5 @@ class Scripted(Simulation):
             plant.available_kw = min(max(kw, 0.0), plant.high_kw)
         elif name in _SIGNALS:
             self.orders = Orders(sold_kw, {**activation_kw, name: kw})
-        elif kw < 0:
-            raise RecordingError(f"{self._path}: {name}_kw is {kw:g}; a capacity is not negative")
         else:
             self.orders = Orders({**sold_kw, name: kw}, activation_kw)

@@ -9,6 +9,7 @@ import csv
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TextIO
 
 from gateway.analysis.recordings import FrequencyReading, RecordingError
@@ -33,6 +34,12 @@ class Summary:
     greatest_kw: float = float("-inf")
     cut_rows: int = 0
     untrusted_rows: Counter[str] = field(default_factory=Counter)
+
+
+def check(path: Path, readings: Iterable[FrequencyReading]) -> None:
+    """Reads to the end, so that a fault deep in the file does not cost a long replay."""
+    if any(reading.hold_s > LONGEST_HOLD_S for reading in readings):
+        raise RecordingError(f"{path}: the readings are over a day apart; is --time-column right?")
 
 
 def replay(
@@ -82,8 +89,6 @@ def _played(
     for reading in readings:
         if first_s is None:
             first_s = reading.time_s
-        if reading.hold_s > LONGEST_HOLD_S:
-            raise RecordingError("the readings are over a day apart; is --time-column right?")
         # Unix times are too coarse in binary for a test such as "has lasted 250 ms".
         start = round(reading.time_s - first_s, 6)
         end = round(start + reading.hold_s, 6)

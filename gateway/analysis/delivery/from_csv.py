@@ -6,9 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from gateway.analysis.delivery.series import Array, Delivery, Progress, Timeline, chunks
-from gateway.analysis.recordings import Column, ReadOptions, RecordingError, read_table
+from gateway.analysis.recordings import (
+    POWER_UNITS,
+    Column,
+    Heading,
+    ReadOptions,
+    RecordingError,
+    read_table,
+    require_units,
+)
 
-KW_PER = {"w": 0.001, "kw": 1.0, "mw": 1000.0}
+_MIN_RISES = 20
 _REQUIRED = ("setpoint", "power")
 _POWERS = (*_REQUIRED, "baseline", "available")
 _TSO_NAMES = {"setpoint": "ContOutSig", "power": "InsAcPow", "baseline": "CalcBaseline"}
@@ -19,11 +27,11 @@ def read_delivery(
     product: str,
     capacity_kw: float | None,
     headings: Mapping[str, str | None],
-    unit: str | None,
     options: ReadOptions,
     progress: Progress,
-) -> tuple[Delivery, float | None]:
-    """The delivery, and the earnings where the file has prices."""
+) -> tuple[Delivery, float | None, list[str]]:
+    """The delivery, the earnings where the file has prices, and the reader's notes."""
+    require_units(options, POWER_UNITS)
     columns = [_column(name, headings.get(name)) for name in _POWERS]
     table = read_table(path, [*columns, Column("price_per_kwh", required=False)], options)
     times, parts = [], []
@@ -32,26 +40,47 @@ def read_delivery(
         parts.append(chunk[:, 1:].astype(np.float32))
     timeline, found = Timeline(np.concatenate(times)), dict[str, Array]()
     for index, (name, column) in enumerate(zip(_POWERS, columns, strict=True)):
-        if heading := table.found.get(column.name):
-            usual = "mw" if heading.name.startswith(tuple(_TSO_NAMES.values())) else "kw"
-            kw_per = KW_PER.get((unit or heading.unit or usual).lower())
-            if kw_per is None:
-                raise RecordingError(f"{path}: {heading} is in {heading.unit}, which is no power")
+        if kw_per := table.kw_per.get(column.name):
             found[name] = timeline.spread(
                 np.concatenate([each[:, index] for each in parts]) * kw_per
             )
+    if not (options.quantity or table.meterings) and _is_counter(found["power"], found["setpoint"]):
+        raise RecordingError(
+            f"{path}: {table.found['power_kw']} only ever rises, like a running "
+            "counter of energy; give --quantity counter, or if it is power after all, "
+            "--quantity power"
+        )
     delivery = _delivery(path, product, table.dated, timeline, found, capacity_kw)
     if "price_per_kwh" not in table.found:
-        return delivery, None
+        return delivery, None, table.notes
     prices = timeline.spread(np.concatenate([each[:, -1] for each in parts]))
-    return delivery, delivery.kwh(prices * delivery.power_kw)
+    return delivery, delivery.kwh(prices * delivery.power_kw), table.notes
 
 
-def _column(name: str, heading: str | None) -> Column:
-    if heading:
-        return Column(heading)
+def _column(name: str, choice: str | None) -> Column:
     aliases = (f"{name}_mw", f"{name}_w", name, *filter(None, [_TSO_NAMES.get(name)]))
-    return Column(f"{name}_kw", aliases, name in _REQUIRED)
+    return Column(
+        f"{name}_kw",
+        aliases,
+        required=name in _REQUIRED,
+        choice=choice,
+        option=f"--{name}-column",
+        main=name == "power",
+        is_power=True,
+        usual_unit=_usual_unit,
+    )
+
+
+def _usual_unit(heading: Heading) -> str:
+    return "MW" if heading.name.startswith(tuple(_TSO_NAMES.values())) else "kW"
+
+
+def _is_counter(power_kw: Array, setpoint_kw: Array) -> bool:
+    """A power that only rises is a true one if it follows a setpoint that does the same."""
+    if (power_kw[1:] < power_kw[:-1]).any() or (power_kw[1:] > power_kw[:-1]).sum() < _MIN_RISES:
+        return False
+    is_beyond = np.nanmax(power_kw) > 2 * np.nan_to_num(abs(setpoint_kw)).max()
+    return bool(is_beyond or (setpoint_kw[1:] < setpoint_kw[:-1]).sum() >= _MIN_RISES)
 
 
 def _delivery(

@@ -1,19 +1,28 @@
 """The one reader of recordings: CSV files with a time column, as people have them."""
 
+from gateway.analysis.recordings.damage import Counts
 from gateway.analysis.recordings.errors import RecordingError
 from gateway.analysis.recordings.frequency import (
     FrequencyReading,
     FrequencyRecording,
     read_frequency,
 )
-from gateway.analysis.recordings.frequency_column import FREQUENCY_UNITS
 from gateway.analysis.recordings.headings import Column, Heading
-from gateway.analysis.recordings.options import ReadOptions
-from gateway.analysis.recordings.rows import Counts
-from gateway.analysis.recordings.table import Table, read_table
+from gateway.analysis.recordings.opening import read_table
+from gateway.analysis.recordings.options import (
+    FREQUENCY_UNITS,
+    POWER_UNITS,
+    advising,
+    check_options,
+    require_units,
+    respelt,
+)
+from gateway.analysis.recordings.table import Table
+from gateway.config.reading import ReadOptions
 
 __all__ = [
     "FREQUENCY_UNITS",
+    "POWER_UNITS",
     "Column",
     "Counts",
     "FrequencyReading",
@@ -22,6 +31,10 @@ __all__ = [
     "ReadOptions",
     "RecordingError",
     "Table",
+    "advising",
+    "check_options",
     "read_frequency",
     "read_table",
+    "require_units",
+    "respelt",
 ]

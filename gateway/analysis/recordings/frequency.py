@@ -1,25 +1,23 @@
 """A recording of grid frequency, as a stream of readings that each stand for a while."""
 
+from collections import deque
 from collections.abc import Iterator
 from os import PathLike
-from pathlib import Path
 from typing import NamedTuple
 
-from gateway.analysis.recordings.decimals import settle_decimal
+from gateway.analysis.recordings.damage import Counts
 from gateway.analysis.recordings.frequency_column import (
-    FREQUENCY_UNITS,
     frequency_heading,
+    in_hz,
     names_deviation,
     reads_as_hz,
     settle_unit,
 )
 from gateway.analysis.recordings.holds import with_holds
-from gateway.analysis.recordings.layout import find_layout
-from gateway.analysis.recordings.numbers import NumberFormat
-from gateway.analysis.recordings.options import ReadOptions, require_choice
-from gateway.analysis.recordings.rows import Counts
+from gateway.analysis.recordings.opening import Opening
+from gateway.analysis.recordings.options import FREQUENCY_UNITS, require_units, unit_among
 from gateway.analysis.recordings.table import Table
-from gateway.analysis.recordings.timing import settle_timing, time_headings
+from gateway.config.reading import ReadOptions
 
 
 class FrequencyReading(NamedTuple):
@@ -44,9 +42,16 @@ class FrequencyRecording:
         """The file's unit. Readings are always in Hz."""
         self.counts = Counts()
 
+    @property
+    def notes(self) -> list[str]:
+        return self._table.notes
+
+    def check(self) -> None:
+        """Reads to the end, so that a fault deep in the file does not show in mid-run."""
+        deque(self._table, maxlen=0)
+
     def __iter__(self) -> Iterator[FrequencyReading]:
-        per_hz = 1000.0 if self.unit.endswith("mhz") else 1.0
-        base_hz = self._nominal_hz if self.unit.startswith("deviation") else 0.0
+        base_hz, per_hz = in_hz(self.unit, self._nominal_hz)
         rows = iter(self._table)
         self.counts = self._table.counts
         new = tuple.__new__  # twice as fast as the named tuple's own constructor
@@ -57,28 +62,18 @@ class FrequencyRecording:
 
 
 def read_frequency(
-    path: str | PathLike[str],
-    options: ReadOptions | None = None,
-    *,
-    column: str | None = None,
-    unit: str | None = None,
-    nominal_hz: float = 50.0,
+    path: str | PathLike[str], options: ReadOptions | None = None, *, nominal_hz: float = 50.0
 ) -> FrequencyRecording:
-    """`column` is a name or a position from 1, and `unit` one of FREQUENCY_UNITS."""
     options = options or ReadOptions()
-    unit = unit.lower() if unit else None
-    require_choice("--unit", unit, FREQUENCY_UNITS)
-    layout = find_layout(Path(path), options.encoding)
-    times = time_headings(layout, options.time_column)
-    others = [heading for heading in layout.headings if heading not in times]
-    heading = frequency_heading(layout, others, column, nominal_hz)
+    require_units(options, FREQUENCY_UNITS)
+    file = Opening(path, options)
+    heading = frequency_heading(file.layout, file.others, options.column, nominal_hz)
+    unit = heading.unit.lower() or unit_among(options, FREQUENCY_UNITS) or "hz"
     # With no word of mHz, 49,950 is the same frequency whichever its comma is.
-    in_hz = unit == "hz" or not (unit or heading.unit.lower() == "mhz" or names_deviation(heading))
-    decimal = options.decimal or settle_decimal(
-        layout, [*times, heading], lambda cell: in_hz and reads_as_hz(cell, nominal_hz)
+    is_hz = unit == "hz" and not names_deviation(heading)
+    table = file.table(
+        {"frequency": heading}, evident=lambda cell: is_hz and reads_as_hz(cell, nominal_hz)
     )
-    number = NumberFormat(decimal, heading.unit, stated=options.decimal is not None)
-    timing = settle_timing(layout, times, options, decimal)
-    table = Table(layout, timing, {"frequency": (heading, number)})
-    unit = unit or settle_unit(layout, heading, number.parse, nominal_hz)
-    return FrequencyRecording(table, unit, nominal_hz)
+    return FrequencyRecording(
+        table, settle_unit(table, "frequency", options, nominal_hz), nominal_hz
+    )

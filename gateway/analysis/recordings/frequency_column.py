@@ -8,8 +8,9 @@ from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.headings import Heading, chosen, listed, words
 from gateway.analysis.recordings.layout import Layout, is_remark
 from gateway.analysis.recordings.numbers import split_number
-
-FREQUENCY_UNITS = ("hz", "mhz", "deviation-hz", "deviation-mhz")
+from gateway.analysis.recordings.options import FREQUENCY_UNITS, unit_among
+from gateway.analysis.recordings.table import Table
+from gateway.config.reading import ReadOptions
 
 _FREQUENCY = re.compile(r"f$|m?hz$|δf$|df$|.*(fr[eé][qk]|taajuus)")
 _DEVIATION = re.compile(r"dev$|deviation|delta|df$|δ|.*(abweichung|poikkeama|avvik)")
@@ -75,19 +76,31 @@ def names_deviation(heading: Heading) -> bool:
     return any(map(_DEVIATION.match, words(heading.name)))
 
 
+def in_hz(unit: str, nominal_hz: float) -> tuple[float, float]:
+    """A value in this unit is the first, plus itself divided by the second, in Hz."""
+    return nominal_hz * unit.startswith("deviation"), 1000.0 if unit.endswith("mhz") else 1.0
+
+
 def settle_unit(
-    layout: Layout, heading: Heading, parse: Callable[[str], float | None], nominal_hz: float
+    table: Table, name: str, options: ReadOptions, nominal_hz: float, option: str = "--column"
 ) -> str:
+    """A unit that the file states wins, and --unit can then only say that these are deviations."""
+    layout, field = table.layout, table.fields[name]
+    assert field
+    heading, given = field[0], unit_among(options, FREQUENCY_UNITS)
     stated = heading.unit.lower() if heading.unit.lower() in ("hz", "mhz") else None
-    if stated and names_deviation(heading):
-        return f"deviation-{stated}"
-    sample = list(islice(_nonzero(layout, heading, parse), 500))
-    if not sample:
-        return stated or "hz"
+    if given and not stated:
+        return given
+    sample = list(islice(_nonzero(layout, heading, field[1].parse), 500))
     for unit, nominal in (("hz", nominal_hz), ("mhz", nominal_hz * 1000)):
-        fits = 2 * sum(near(value, nominal) for _, _, value in sample) >= len(sample)
-        if fits and stated in (None, unit) and not names_deviation(heading):
+        fits = 2 * sum(near(value, nominal) for _, _, value in sample) >= max(len(sample), 1)
+        # 50 mHz is a common deviation, so only a stated unit can overrule the word.
+        if fits and (stated == unit or not (stated or names_deviation(heading))):
             return unit
+    if stated and (names_deviation(heading) or (given or "").startswith("deviation")):
+        return f"deviation-{stated}"
+    if not sample or (stated and given == stated):
+        return stated or "hz"
     line, cell, median = sorted(sample, key=lambda entry: entry[2])[len(sample) // 2]
     other_hz = 60 if nominal_hz == 50 else 50
     if near(median, other_hz) and stated != "mhz" and not names_deviation(heading):
@@ -95,16 +108,18 @@ def settle_unit(
             layout.path,
             line,
             f"values such as {shown(cell)} in {heading} look like a {other_hz} Hz grid, not the "
-            f"nominal {nominal_hz:g} Hz; use a site with nominal_hz = {other_hz}, or give --unit "
-            "if they are deviations",
+            f"nominal {nominal_hz:g} Hz; use a site with nominal_hz = {other_hz}"
+            + ("" if stated else ", or give --unit deviation-mhz if they are deviations"),
         )
+    cause = f"values such as {shown(cell)} in {heading} are not near the nominal {nominal_hz:g} Hz"
+    if not stated:
+        advice = f"give --unit with one of {', '.join(FREQUENCY_UNITS)}, or another {option}"
+    elif abs(median) / in_hz(stated, nominal_hz)[1] < nominal_hz / 10:
+        advice = f"if they are deviations, give --unit deviation-{stated}; or correct the heading"
+    else:
+        advice = f"correct the unit in the heading, or choose another column with {option}"
     read_as = f"read as {heading.unit}" if stated else "in Hz or mHz"
-    raise refusal(
-        layout.path,
-        line,
-        f"values such as {shown(cell)} in {heading} are not near the nominal {nominal_hz:g} Hz "
-        f"{read_as}; give --unit with one of {', '.join(FREQUENCY_UNITS)}, or another --column",
-    )
+    raise refusal(layout.path, line, f"{cause} {read_as}; {advice}")
 
 
 def _nonzero(

@@ -1,13 +1,18 @@
 """What a column's heading says, and finding a column by it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gateway.analysis.recordings.errors import shown
 
 _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
-_UNIT = re.compile(r"[mk]?(?:hz|w|wh|var)|%|[mun]?s|secs?|seconds|min|minutes|h|hours", re.I)
+_UNIT = re.compile(r"[mk]?(?:hz|w|wh|var)|gwh?|%|[mun]?s|secs?|seconds|min|minutes|h|hours", re.I)
+_OTHER_UNIT = re.compile(
+    r"[mk]?(?:varh|vah?|v|wp)|amps?|°c|[mk]?(?:wh?|j) ?/ ?(?:kwp?|m\^?[2²])", re.I
+)
+"""Known only so that such a column is never taken for a power."""
+_UNIT_WORD = re.compile(r"[kmg]wh?|wh|m?hz|(?:kilo|mega)?watts?(?:hours?)?")
 _TIME_WORD = re.compile(
     r"t|ts|(?:date|start)?time|(?:time)?stamp|date|dtm|utc|epoch|unix|elapsed|m?s|secs?|seconds"
     r"|aika|aikaleima|tid|tidpunkt|zeit|zeitstempel|datum|temps"
@@ -21,6 +26,23 @@ class Column:
     name: str
     aliases: tuple[str, ...] = ()
     required: bool = True
+    choice: str | None = None
+    """The name or position that the user gave with `option`."""
+    option: str | None = None
+    main: bool = False
+    """Whether --column and --quantity are about this one."""
+    could_be: Callable[["Heading"], bool] = lambda heading: False
+    """If no name matches, the only free column of numbers that passes this is taken."""
+    is_power: bool = False
+    usual_unit: Callable[["Heading"], str] = lambda heading: "kW"
+    """Of a power that states none. If it is empty, the user must say."""
+    daily: bool = False
+    """It falls as well as rises each day, so one that does not is a counter."""
+
+    @property
+    def advice(self) -> str:
+        option = self.option or ("--column" if self.main else None)
+        return f"give {option} with a name or a position" if option else "correct the headings"
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +56,8 @@ class Heading:
     """As the name, a units row or the cells spell it; empty where none does."""
     kind: str
     """What most cells hold: stamp, date, clock, lap, number, text or blank."""
+    other_names: tuple[str, ...] = ()
+    """Its cells in the further rows of a header that has several."""
 
     def __str__(self) -> str:
         return shown(self.name) if self.name else f"column {self.index + 1}"
@@ -58,7 +82,14 @@ def unit_in(name: str) -> str:
     """The unit in `Power (kW)`, `power_kw` or `f/Hz`."""
     bracketed = [text.strip() for text in _BRACKETS.findall(name)]
     last = re.split(r"[ _/]", name.strip())[-1]
-    return next((text for text in (*bracketed, last) if _UNIT.fullmatch(text)), "")
+    if other := next(filter(_OTHER_UNIT.fullmatch, (*bracketed, *name.split()[-1:])), None):
+        return other
+    inner = [text.split()[-1] for text in bracketed if text]
+    if unit := next(filter(_UNIT.fullmatch, (*bracketed, last)), None):
+        return unit
+    unit = next((text for text in inner if text == "W"), "")
+    unit = next(filter(_UNIT_WORD.fullmatch, words(name)), unit)
+    return re.sub("(?<=k)ilo|(?<=m)ega|atts?|ours?", "", unit)
 
 
 def matching(headings: Sequence[Heading], names: Sequence[str]) -> list[Heading]:
@@ -71,6 +102,9 @@ def matching(headings: Sequence[Heading], names: Sequence[str]) -> list[Heading]
     for key in filter(None, map(_key, names)):
         if loose := [h for h in headings if key in _loose_keys(h)]:
             return loose
+    for key in filter(None, map(_key, names)):
+        if other := [h for h in headings if key in _other_keys(h)]:
+            return other
     return []
 
 
@@ -86,6 +120,11 @@ def listed(headings: Sequence[Heading]) -> str:
 
 def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _other_keys(heading: Heading) -> list[str]:
+    own = _key(heading.name)
+    return [key for k in map(_key, heading.other_names) for key in (k, k + own, own + k)]
 
 
 def _loose_keys(heading: Heading) -> tuple[str, ...]:

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from statistics import median_low
 
-from gateway.analysis.recordings.rows import Counts, Values
+from gateway.analysis.recordings.damage import Counts
+from gateway.analysis.recordings.rows import Values
 
 GAP_INTERVALS = 3
 LONE_HOLD_S = 1.0

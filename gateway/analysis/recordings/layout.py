@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,7 +12,14 @@ from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.headings import Heading, is_unit, names_time, unit_in
 from gateway.analysis.recordings.numbers import is_missing, split_number
 from gateway.analysis.recordings.stamps import spelling_of
-from gateway.analysis.recordings.text import Record, detect_encoding, read_lines, split_rows
+from gateway.analysis.recordings.text import (
+    SPACES,
+    Record,
+    detect_encoding,
+    read_lines,
+    spaced_cells,
+    split_rows,
+)
 
 MAX_TITLE_ROWS = 100
 MAX_COLUMNS = 256
@@ -22,6 +29,7 @@ _SAMPLE_ROWS = 500
 _DELIMITERS = "\t;|,"
 _TIMES = ("stamp", "date", "clock", "lap")
 _WORDLESS = (*_TIMES, "number")
+_NEVER_HEADERS = ("HDR", "#group", "#datatype", "#default")  # Elexon's and InfluxDB's
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +40,10 @@ class Layout:
     first_line: int
     header: Record | None
     headings: tuple[Heading, ...]
+    above: tuple[list[str], ...]
+    """The rows before the first reading, which a joined file repeats."""
+    where: tuple[tuple[int, str], ...] = ()
+    """The value that a row must have in each of these columns, or it is left out."""
 
     @property
     def header_line(self) -> int:
@@ -40,7 +52,19 @@ class Layout:
     def records(self) -> Iterator[Record]:
         """Every row from the first reading on."""
         lines = islice(read_lines(self.path, self.encoding), self.first_line - 1, None)
-        return split_rows(self.path, lines, self.delimiter, self.first_line)
+        rows = split_rows(self.path, lines, self.delimiter, self.first_line)
+        return filter(self._is_wanted, rows) if self.where else rows
+
+    def _is_wanted(self, record: Record) -> bool:
+        cells = record[1]
+        return all(i < len(cells) and cells[i].strip() == value for i, value in self.where)
+
+    def only(self, key: Heading, value: str) -> "Layout":
+        return replace(self, where=(*self.where, (key.index, value)))
+
+    def cells_at(self, line: int) -> list[str]:
+        _, cells = next(replace(self, first_line=line, where=()).records())
+        return cells + [""] * len(self.headings)
 
     def sample(self) -> Iterator[Record]:
         return islice(self.records(), _SAMPLE_ROWS)
@@ -84,24 +108,54 @@ def find_layout(path: Path, encoding: str | None) -> Layout:
     splits = {d: _split(path, head, d) for d in delimiters if any(d in line for _, line in head)}
     delimiter = max(splits, key=lambda d: _score(splits[d]), default=",")
     rows = splits.get(delimiter, [])
+    if not stated and 2 * _wordless(rows) < len(head):
+        spaced = _spaced(head)
+        is_better = _wordless(spaced) > 2 * _wordless(rows) and 2 * _score(rows)[0] < len(head)
+        if (is_better and 2 * _wordless(spaced) >= _score(rows)[1]) or not _score(rows)[1]:
+            delimiter, rows = SPACES, spaced
     body = [row for row in rows if row.has_reading()]
     if not body or rows.index(body[0]) > MAX_TITLE_ROWS + 2:
         raise refusal(
             path,
             head[0][0],
             f"found no readings (the file starts {shown(head[0][1])}); expected rows of a time and "
-            f"a value, separated by commas, semicolons or tabs, after at most {MAX_TITLE_ROWS} "
-            "title rows",
+            "a value, separated by commas, semicolons, tabs or spaces, after at most "
+            f"{MAX_TITLE_ROWS} title rows",
         )
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     kinds = [_usual_kind(body, index) for index in range(width)]
     header, units, first = _top_of_table(rows, body, kinds)
     names = [" ".join(cell.split()).lstrip("#/ ") for cell in header.cells] if header else []
+    if header and delimiter == SPACES:
+        names = _spaced_names(path, header.line, dict(head)[header.line], kinds)
+    above = tuple(row.cells for row in rows[: rows.index(first)])
+    further = [cells for cells in above if header and len(cells) == len(header.cells)]
     headings = tuple(
-        _heading(index, names, units, body) for index in range(len(names) if header else width)
+        _heading(index, names, units, body, further) for index in range(len(names) or width)
     )
     record = (header.line, header.cells) if header else None
-    return Layout(path, encoding, delimiter, first.line, record, headings)
+    return Layout(path, encoding, delimiter, first.line, record, headings, above)
+
+
+def _wordless(rows: list[_Row]) -> int:
+    return sum(row.has_reading() and "text" not in row.kinds for row in rows)
+
+
+def _spaced(head: list[tuple[int, str]]) -> list[_Row]:
+    rows = ((number, spaced_cells(line.replace("# ", "#", 1))) for number, line in head)
+    return [_Row(n, c, list(map(kind_of, c))) for n, c in rows if 0 < len(c) <= MAX_COLUMNS]
+
+
+def _spaced_names(path: Path, number: int, line: str, kinds: list[str]) -> list[str]:
+    """Names may have spaces of their own, and one name may stand over a date and a time."""
+    line = line.strip().lstrip("#/ ")
+    for names in (spaced_cells(line), re.split(r"\s{2,}|\t", line)):
+        if len(names) == len(kinds) - 1 and "date" in kinds and "clock" in kinds:
+            names.insert(kinds.index("date"), "date")
+        if len(names) == len(kinds):
+            return names
+    cause = f"the header does not split into the {len(kinds)} columns of the rows"
+    raise refusal(path, number, f"{cause}; put each heading in double quotes")
 
 
 def _split(path: Path, head: list[tuple[int, str]], delimiter: str) -> list[_Row]:
@@ -147,7 +201,7 @@ def _top_of_table(
         if len(row.cells) > max(anchor, 1)
         and row.kind(anchor) in ("text", "blank")
         and any(row.kind(i) == "text" for i in values)
-        and row.cells[0].strip() != "HDR"
+        and row.cells[0].strip() not in _NEVER_HEADERS
     ]
     if not worded:
         return None, None, next((r for r in above if r.kind(anchor) == kinds[anchor]), first)
@@ -160,19 +214,24 @@ def _top_of_table(
     return header, units, next(damaged, first)
 
 
-def _fit(row: _Row, anchor: int, kinds: list[str]) -> tuple[bool, bool, bool]:
+def _fit(row: _Row, anchor: int, kinds: list[str]) -> tuple[bool, ...]:
     complete = all(row.kind(i) != "blank" for i, kind in enumerate(kinds) if i and kind != "blank")
-    return complete, names_time(row.cells[anchor]), not is_remark(row.cells)
+    # Of a header's several rows, the one that tells the columns apart holds their names.
+    distinct = len(set(row.cells)) == len(row.cells)
+    return complete, names_time(row.cells[anchor]), not is_remark(row.cells), distinct
 
 
 def _is_units(row: _Row, values: list[int]) -> bool:
     return any(is_unit(row.cells[i]) for i in values if i < len(row.cells))
 
 
-def _heading(index: int, names: list[str], units: _Row | None, body: list[_Row]) -> Heading:
+def _heading(
+    index: int, names: list[str], units: _Row | None, body: list[_Row], further: list[list[str]]
+) -> Heading:
     name = names[index] if names else ""
     stated = units.cells[index] if units and index < len(units.cells) else ""
     number = next((row.cells[index] for row in reversed(body) if row.kind(index) == "number"), "")
     written = (split_number(number) or ("", ""))[1]
     unit = written or unit_in(stated) or unit_in(name)
-    return Heading(index, name, unit, _usual_kind(body, index))
+    others = tuple(cells[index].strip() for cells in further if index < len(cells))
+    return Heading(index, name, unit, _usual_kind(body, index), others)

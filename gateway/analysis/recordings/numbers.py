@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from gateway.analysis.recordings.errors import DoubtError
+
 _MISSING = re.compile(
     r"[-\u2013\u2014?.]*|n[./]?a\.?|<na>|[+-]?(?:nan|inf|infinity)|null|none|nil|missing|\\n"
-    r"|#(?:n/a|nv|value!|num!|div/0!|puuttuu!|saknas!)",
+    r"|inva(?:lid)?|n/e|n\.?[vd]\.?|k\.?a\.?|no ?data|unavailable|unknown|undefined"
+    r"|#(?:ref!|wert!|n/a|nv|value!|num!|div/0!|puuttuu!|saknas!)",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(
@@ -29,6 +32,11 @@ _OTHER = {"point": "comma", "comma": "point"}
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell.strip()) is not None
+
+
+def sentinels(text: str | None) -> frozenset[float]:
+    """Raises ValueError if any is no number."""
+    return frozenset(float(each.replace(",", ".")) for each in (text or "").split())
 
 
 def split_number(cell: str) -> tuple[str, str] | None:
@@ -59,12 +67,14 @@ class NumberFormat:
     unit: str
     stated: bool
     """The user named the decimal mark. Only then is a lone other mark read as thousands."""
+    missing: frozenset[float] = frozenset()
+    """Numbers that stand for no value."""
 
     def parse_all(self, cells: list[str]) -> Sequence[float | None]:
         """The fast path: the same answers as `parse`, which it falls back on."""
         joined = "".join(cells)
         comma = self.decimal == "comma"
-        if "_" not in joined and not (comma and "." in joined):
+        if not self.missing and "_" not in joined and not (comma and "." in joined):
             with suppress(ValueError):
                 values = list(map(float, [c.replace(",", ".") for c in cells] if comma else cells))
                 if math.isfinite(sum(values)):
@@ -73,6 +83,10 @@ class NumberFormat:
 
     def parse(self, cell: str) -> float | None:
         """None for a missing value. Raises ValueError with the cause."""
+        value = self._number(cell)
+        return None if value in self.missing else value
+
+    def _number(self, cell: str) -> float | None:
         if _PLAIN[self.decimal].fullmatch(cell):
             return float(cell.replace(",", "."))
         if is_missing(cell):
@@ -81,14 +95,18 @@ class NumberFormat:
         if number is None:
             raise ValueError("is not a number; correct it, or leave the cell blank")
         if number[1] and number[1].lower() != self.unit.lower():
-            raise ValueError("is not in the unit of the rest of its column")
+            raise DoubtError("is not in the unit of the rest of its column; use one throughout")
         digits = number[0].translate(_SWAP_MARKS) if self.decimal == "comma" else number[0]
         if _GROUPED.fullmatch(digits) and (self.stated or not _ONE_GROUP.fullmatch(digits)):
             digits = digits.replace(",", "")
         try:
             value = float(digits)
         except ValueError:
-            raise ValueError(
+            if self.stated:
+                other = _OTHER[self.decimal]
+                cause = f"is not a number with a decimal {self.decimal}; give --decimal {other}"
+                raise ValueError(cause) from None
+            raise (DoubtError if _ONE_GROUP.fullmatch(digits) else ValueError)(
                 f"is not a number with a decimal {self.decimal}; if the other mark separates "
                 f"thousands, give --decimal {self.decimal}, or else use one mark throughout"
             ) from None

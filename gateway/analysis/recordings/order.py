@@ -5,23 +5,28 @@ import math
 import tempfile
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice, pairwise
 from operator import itemgetter
 from pathlib import Path
 
+from gateway.analysis.recordings.damage import Counts
 from gateway.analysis.recordings.errors import refusal, shown
-from gateway.analysis.recordings.rows import Counts, Row, Values
+from gateway.analysis.recordings.rows import Row, Values
 from gateway.analysis.recordings.timing import Timing
 from gateway.analysis.recordings.zones import WallClock, zone_named
 
 MAX_OVERLAP_ROWS = 4096
 _MAX_ROWS_A_STAMP = 10
 _BATCH = 1024
+_HABIT = 16
+
+Clash = Callable[[int, int, bool], None]
+"""May refuse two lines whose times clash, with a better cause. The flag: it is no rare slip."""
 
 
 def in_time_order(
-    path: Path, rows: Iterator[Row], timing: Timing, counts: Counts
+    path: Path, rows: Iterator[Row], timing: Timing, counts: Counts, clash: Clash
 ) -> Iterator[tuple[float, Values]]:
     if timing.wraps_s:
         rows = _unwrapped(rows, timing.wraps_s)
@@ -35,7 +40,7 @@ def in_time_order(
         rows = _reversed(path, rows)
     if timing.timezone:
         rows = _zoned(path, rows, WallClock(zone_named(timing.timezone)))
-    return _Line(path, counts, newest_first).rising(rows)
+    return _Line(path, counts, newest_first, clash).rising(rows)
 
 
 def _unwrapped(rows: Iterator[Row], span_s: float) -> Iterator[Row]:
@@ -76,6 +81,8 @@ def _zoned(path: Path, rows: Iterator[Row], clock: WallClock) -> Iterator[Row]:
             try:
                 seconds = clock.to_unix(seconds)
             except (ValueError, OverflowError) as error:
+                if not any(value is not None for value in values):
+                    continue  # Some publishers keep blank rows for the hour that was skipped.
                 raise refusal(path, line, f"{shown(text)} {error}") from None
         yield line, text, seconds, True, values
     if first and clock.unsettled:
@@ -86,23 +93,27 @@ def _zoned(path: Path, rows: Iterator[Row], clock: WallClock) -> Iterator[Row]:
 class _Line:
     """Drops duplicates, and refuses a time that goes back."""
 
-    def __init__(self, path: Path, counts: Counts, newest_first: bool) -> None:
+    def __init__(self, path: Path, counts: Counts, newest_first: bool, clash: Clash) -> None:
+        self._clash, self._has_hinted = clash, False
         self._path, self._counts, self._newest_first = path, counts, newest_first
         self._recent: deque[Row] = deque(maxlen=MAX_OVERLAP_ROWS)
         self._conflicts = 0
         self._conflict: Row | None = None
-        self._run = 0
+        self._run = self._conflict_with = 0
 
     def rising(self, rows: Iterator[Row]) -> Iterator[tuple[float, Values]]:
         counts, remember = self._counts, self._recent.append
-        held = next(rows)
+        if (held := next(rows, None)) is None:
+            raise refusal(self._path, None, "found no readings")
         for row in rows:
             if row[3] != held[3]:
                 cause = "and the row before it do not both have a UTC offset; give --timezone"
                 raise refusal(self._path, row[0], f"{shown(row[1])} {cause}")
-            if row[2] <= held[2]:
-                held = self._not_later(held, row)
-                continue
+            if not 0 < row[2] - held[2] <= 3600:
+                if row[2] <= held[2]:
+                    held = self._not_later(held, row)
+                    continue
+                self._hint_at_zone(held, row)
             remember(held)
             counts.rows += 1
             yield held[2], held[4]
@@ -111,9 +122,22 @@ class _Line:
         self._refuse_coarse_stamps(minimum=2)
         yield held[2], held[4]
 
+    def _hint_at_zone(self, held: Row, row: Row) -> None:
+        step_s = held[2] - self._recent[-1][2] if self._recent else math.inf
+        is_an_hour = abs(row[2] - held[2] - step_s - 3600) <= min(step_s / 2, 60)
+        if is_an_hour and not (row[3] or self._has_hinted):
+            self._has_hinted = True
+            self._counts.notes.append(
+                f"{self._path}, line {row[0]}: exactly an hour is missing before {shown(row[1])}; "
+                "if the clocks went forward, give the zone, such as --timezone Europe/Berlin"
+            )
+
     def _not_later(self, held: Row, row: Row) -> Row:
         """Which of the two rows to keep."""
         self._counts.duplicates += 1
+        # Each look reads the file again, so they get ever rarer.
+        if (count := self._counts.duplicates) in (1, 4, _HABIT, 256, 65_536):
+            self._clash(held[0], row[0], count >= _HABIT)
         if row[2] < held[2]:
             self._require_overlap(held, row)
             return held
@@ -121,13 +145,14 @@ class _Line:
             same_stamp = self._conflict is not None and self._conflict[2] == row[2]
             self._run = self._run + 1 if same_stamp else 1
             self._conflicts += 1
-            self._conflict = row
+            self._conflict, self._conflict_with = row, held[0]
             self._refuse_coarse_stamps(minimum=20)
         return row if self._newest_first else held
 
     def _refuse_coarse_stamps(self, minimum: int) -> None:
         many = self._conflicts > max(minimum, self._counts.rows / 2)
         if self._conflict and (many or self._run >= _MAX_ROWS_A_STAMP):
+            self._clash(self._conflict_with, self._conflict[0], True)
             raise refusal(
                 self._path,
                 self._conflict[0],
@@ -149,6 +174,7 @@ class _Line:
         elif repeats:
             return
         else:
+            self._clash(held[0], row[0], True)
             advice = "sort the rows by time, or split the file here"
         cause = f"is {back_s:.6g} s before {shown(held[1])} on line {held[0]}"
         raise refusal(self._path, row[0], f"{shown(row[1])} {cause}; {advice}")

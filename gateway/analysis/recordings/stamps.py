@@ -1,24 +1,24 @@
 """The spellings of dates and times. Parsers raise ValueError for text that is not theirs."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, date, datetime
 from functools import lru_cache
+from itertools import pairwise
 
+from gateway.analysis.recordings.calendar_words import is_weekday, month_number
+from gateway.analysis.recordings.errors import DoubtError
 from gateway.analysis.recordings.zones import WALL_EPOCH, offset_s
 
 Stamp = tuple[float, bool]
 """Seconds, and whether they are final. If not, they are a wall clock's and still need a zone."""
 
 _EPOCH = WALL_EPOCH.replace(tzinfo=UTC)
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-_NAME = r"[a-z]{3,9}\.?"
+_LETTERS = "a-zäçéû"
+_NAME = rf"[{_LETTERS}]{{3,10}}\.?"
 _YEAR = r"(?:\d{4}|\d\d(?![\d:]))"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 _DATE = (
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
     r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?"
     rf"|\d\d?(?:[-/]\d\d?[-/]|\. ?\d\d?\. ?){_YEAR}"
     rf"|{_DAY}\.?[-/ ]?{_NAME}[-/, ]*{_YEAR}"
@@ -29,7 +29,7 @@ _DATE = (
 _HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
 _ZONE = r"(?: ?(?P<zone>(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5}))?"
 _STAMP = re.compile(
-    rf"{_DATE}(?:(?:[t_-]|,? +(?:at |klo )?)?(?P<h>\d\d?)(?P<mark>[:.-]?)(?P<m>\d\d)"
+    rf"{_DATE}(?:(?:[t_-]|,? +(?:at |klo |kl\.? |um |- )?)?(?P<h>\d\d?)(?P<mark>[:.-]?)(?P<m>\d\d)"
     rf"(?:(?P=mark)(?P<s>\d\d(?:[.,:]\d+)?))?{_HALF}{_ZONE})?",
     re.IGNORECASE | re.ASCII,
 )
@@ -41,36 +41,83 @@ _CLOCK = re.compile(
 _LAP = re.compile(r"([0-5]?\d):([0-5]\d[.,]\d+)", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{6}")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d+)")
+_UNTIL = re.compile(r" ?[-\u2013\u2014/~] ?| (?:to|bis|till?|à|a|tot) ", re.IGNORECASE)
+_TIGHT_SPAN = re.compile(r"(.*\d:\d\d) ?-(\d\d?:\d\d)")
 # Only names with one meaning: CST, IST and BST each stand for several offsets.
 _ZONE_HOURS = {"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 
 
 def _tidy(text: str) -> str:
-    return " ".join(text.split()).removeprefix("'")
+    text = " ".join(text.split()).removeprefix("'").removesuffix(" Uhr")
+    return re.sub(r"\(([A-Z]{3,4})\)", r"\1", text) if "(" in text else text
+
+
+def _moment(text: str) -> re.Match[str] | None:
+    """A date or a stamp, with or without a weekday."""
+    if match := _STAMP.fullmatch(text):
+        return match
+    parts = re.sub(r"^([^\W\d]+[.,])(?=\d)", r"\1 ", text).split(" ")
+    for place in (0, 1):
+        if len(parts) > 1 and is_weekday(parts[place]):
+            rest = parts[:place] + parts[place + 1 :]
+            return _STAMP.fullmatch(" ".join(rest).removeprefix("den "))
+    return None
+
+
+def _clock(text: str) -> re.Match[str] | None:
+    return _CLOCK.fullmatch(text)
+
+
+def _found(text: str, find: Callable[[str], re.Match[str] | None]) -> re.Match[str] | None:
+    """Of an interval, `from - to`, the start."""
+    text = _tidy(text)
+    if (match := find(text)) or len(text) > 100:
+        return match
+    for mark in _UNTIL.finditer(text):
+        before, after = text[: mark.start()], text[mark.end() :]
+        if (start := find(before)) and (end := _clock(after) or _moment(after)):
+            if end["half"] and not start["half"]:
+                return None
+            return find(f"{before} {end['zone']}") if end["zone"] and not start["zone"] else start
+    return None
+
+
+def are_spans(texts: list[str]) -> bool:
+    """Whether `10:00-10:15` is an interval. As a UTC offset, its end would stay the same."""
+    spans = [match for text in texts if (match := _TIGHT_SPAN.fullmatch(text.strip()))]
+    meet = sum(a[1].endswith(b[2]) or b[1].endswith(a[2]) for a, b in pairwise(spans))
+    ends = len({span[2] for span in spans})
+    return ends > 2 or (ends == 2 and 2 * meet >= len(spans))
+
+
+def span_start(text: str) -> str:
+    match = _TIGHT_SPAN.fullmatch(text.strip())
+    return match[1] if match else text
 
 
 def spelling_of(text: str) -> str | None:
     """`stamp`, `date`, `clock`, `lap` (a spreadsheet's mm:ss.0), or None."""
     text = _tidy(text)
-    if match := _STAMP.fullmatch(text):
+    if match := _found(text, _moment):
         # Ten or thirteen digits in a row are Unix time, however like a date they begin.
         if text.isdigit() and len(text) not in (8, 12, 14):
             return None
         return "stamp" if match["h"] else "date"
     if _LAP.fullmatch(text):
         return "lap"
-    return "clock" if _CLOCK.fullmatch(text) else None
+    return "clock" if _found(text, _clock) else None
 
 
 def year_last_fields(text: str) -> tuple[int, str, int, str] | None:
     """The first field, separator, second field and year of a date like 01/02/2024."""
-    stamp = _STAMP.fullmatch(_tidy(text))
+    stamp = _found(text, _moment)
     match = stamp and _YEAR_LAST.fullmatch(stamp["date"])
     return (int(match[1]), match[2], int(match[3]), match[4]) if match else None
 
 
 def is_iso(text: str) -> bool:
-    return _ISO.match(text) is not None
+    """Whether the fast path can read it, which an interval that begins like one it cannot."""
+    return bool(_ISO.match(text) and _STAMP.fullmatch(text))
 
 
 def parse_all_iso(texts: list[str]) -> tuple[list[float], bool]:
@@ -85,7 +132,7 @@ def parse_all_iso(texts: list[str]) -> tuple[list[float], bool]:
 
 
 def parse_stamp(text: str, order: str | None = None) -> Stamp:
-    match = _STAMP.fullmatch(text) or _STAMP.fullmatch(_tidy(text))
+    match = _STAMP.fullmatch(text) or _found(text, _moment)
     if not match:
         raise ValueError("is not a date and time")
     wall_s = _midnight_s(match["date"], order)
@@ -104,7 +151,7 @@ def parse_stamp(text: str, order: str | None = None) -> Stamp:
 
 
 def parse_clock(text: str) -> Stamp:
-    match = _CLOCK.fullmatch(_tidy(text))
+    match = _found(text, _clock)
     if not match:
         raise ValueError("is not a time of day")
     return _clock_s(match), True
@@ -130,12 +177,10 @@ def _clock_s(match: re.Match[str]) -> float:
 @lru_cache(maxsize=16)
 def _midnight_s(text: str, order: str | None) -> float:
     numbers = re.findall(r"\d+", text)
-    name = re.search(r"[a-z]{3,}", text.lower())
+    name = re.search(rf"[{_LETTERS}]{{3,}}", text.lower())
     if name:
-        months = [i for i, month in enumerate(_MONTHS, 1) if month.startswith(name[0])]
-        if not months:
-            raise ValueError("has no English month name")
-        month = str(months[0])
+        if not (month := str(month_number(name[0]) or "")):
+            raise ValueError("has no known month name; write the month as a number")
         year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
     elif len(numbers) == 1:
         year, month, day = text[:4], text[4:6], text[6:]
@@ -149,6 +194,10 @@ def _midnight_s(text: str, order: str | None) -> float:
     try:
         days = date(century + int(year), int(month), int(day)) - WALL_EPOCH.date()
     except ValueError:
-        hint = f" when read as {order}; check --date-order" if order else ""
-        raise ValueError(f"is not a date in the calendar{hint}") from None
+        if order and not name and len(numbers[0]) < 3 and 0 < int(day) <= 12 < int(month) <= 31:
+            other = "mdy" if order == "dmy" else "dmy"
+            raise DoubtError(
+                f"is no date when read as {order}; give --date-order {other}"
+            ) from None
+        raise ValueError("is not a date in the calendar") from None
     return days.total_seconds()

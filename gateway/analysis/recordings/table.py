@@ -1,73 +1,76 @@
-"""A time column and any number of value columns, as a stream."""
+"""A time column and any number of value columns: what is settled about a file, and its rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from os import PathLike
-from pathlib import Path
+from dataclasses import dataclass, field
 
-from gateway.analysis.recordings.decimals import settle_decimal
-from gateway.analysis.recordings.errors import refusal
-from gateway.analysis.recordings.headings import Column, Heading, chosen, listed, matching
-from gateway.analysis.recordings.layout import Layout, find_layout
-from gateway.analysis.recordings.numbers import NumberFormat
-from gateway.analysis.recordings.options import ReadOptions
+from gateway.analysis.recordings.damage import Counts
+from gateway.analysis.recordings.devices import Suspects, summed
+from gateway.analysis.recordings.energy import Metering, per_hour
+from gateway.analysis.recordings.headings import Heading
+from gateway.analysis.recordings.intervals import stamped_at_start
+from gateway.analysis.recordings.layout import Layout
 from gateway.analysis.recordings.order import in_time_order
-from gateway.analysis.recordings.rows import Counts, Field, Values, parse_rows
-from gateway.analysis.recordings.timing import Timing, settle_timing, time_headings
+from gateway.analysis.recordings.rows import Field, Reading, parse_rows
+from gateway.analysis.recordings.timing import Timing
 
 
+@dataclass(slots=True)
 class Table:
     """Yields `(time_s, values)` with strictly rising times, reading the file anew each pass.
 
+    Values are in the file's own units, but energy comes per hour: Wh as W. The fields hold every
+    decision about the file, so that another way of reading its rows need make none.
     A fault deep in the file raises RecordingError when the pass reaches it.
     """
 
-    def __init__(self, layout: Layout, timing: Timing, fields: Mapping[str, Field]) -> None:
-        self._layout, self._timing, self._fields = layout, timing, list(fields.values())
-        self.dated = timing.dated
+    layout: Layout
+    timing: Timing
+    fields: Mapping[str, Field]
+    suspects: Suspects
+    parts: Sequence[Layout] = ()
+    """Each device's rows, where they are to be added up."""
+    kw_per: dict[str, float] = field(default_factory=dict)
+    """What each power column's values are to be multiplied by."""
+    meterings: dict[int, Metering] = field(default_factory=dict)
+    stamped_at_end: bool = False
+    assumptions: list[str] = field(default_factory=list)
+    counts: Counts = field(default_factory=Counts)
+
+    @property
+    def dated(self) -> bool:
         """Whether `time_s` is Unix time, as against running seconds."""
-        self.found: Mapping[str, Heading] = {name: f[0] for name, f in fields.items() if f}
-        self.counts = Counts()
+        return self.timing.dated
 
-    def __iter__(self) -> Iterator[tuple[float, Values]]:
-        self.counts = Counts()
-        return self._rows(self.counts)
+    @property
+    def found(self) -> Mapping[str, Heading]:
+        return {name: each[0] for name, each in self.fields.items() if each}
 
-    def _rows(self, counts: Counts) -> Iterator[tuple[float, Values]]:
-        absent = len(self._fields) - len(self.found)
-        rows = parse_rows(self._layout, self._timing, self._fields, counts)
-        for row in in_time_order(self._layout.path, rows, self._timing, counts):
+    @property
+    def notes(self) -> list[str]:
+        """What the user should be told. Complete when a pass has ended."""
+        return [*self.assumptions, *dict.fromkeys(self.counts.notes)]
+
+    def __iter__(self) -> Iterator[Reading]:
+        self.counts = counts = Counts()
+        streams = [self._converted(part, counts) for part in self.parts or [self.layout]]
+        rows = (
+            summed(streams, [n in self.kw_per for n in self.fields]) if self.parts else streams[0]
+        )
+        return self._counted(rows, counts)
+
+    def as_written(self, layout: Layout, counts: Counts) -> Iterator[Reading]:
+        rows = parse_rows(layout, self.timing, list(self.fields.values()), counts)
+        clash = self.suspects.refuse_if_two_devices
+        return in_time_order(layout.path, rows, self.timing, counts, clash)
+
+    def _converted(self, layout: Layout, counts: Counts) -> Iterator[Reading]:
+        rows = self.as_written(layout, counts)
+        rows = stamped_at_start(rows) if self.stamped_at_end else rows
+        return per_hour(rows, self.meterings) if self.meterings else rows
+
+    def _counted(self, rows: Iterator[Reading], counts: Counts) -> Iterator[Reading]:
+        absent = len(self.fields) - len(self.found)
+        for row in rows:
             if None in row[1]:
                 counts.missing += row[1].count(None) - absent
             yield row
-
-
-def read_table(
-    path: str | PathLike[str], columns: Sequence[Column], options: ReadOptions | None = None
-) -> Table:
-    """Values come in the order of `columns` and in the file's own units, None where missing."""
-    options = options or ReadOptions()
-    layout = find_layout(Path(path), options.encoding)
-    times = time_headings(layout, options.time_column)
-    others = [heading for heading in layout.headings if heading not in times]
-    found = {column.name: _find(layout, others, column) for column in columns}
-    decimal = options.decimal or settle_decimal(layout, [*times, *filter(None, found.values())])
-    stated = options.decimal is not None
-    fields = {
-        name: (heading, NumberFormat(decimal, heading.unit, stated=stated)) if heading else None
-        for name, heading in found.items()
-    }
-    return Table(layout, settle_timing(layout, times, options, decimal), fields)
-
-
-def _find(layout: Layout, headings: list[Heading], column: Column) -> Heading | None:
-    names = (column.name, *column.aliases)
-    positions = [h for name in names if name.isdigit() for h in chosen(headings, name)]
-    found = matching(headings, names) or positions
-    if len(found) > 1:
-        cause = f"several columns could be {column.name}: {listed(found)}; rename or remove one"
-        raise refusal(layout.path, layout.header_line, cause)
-    if not found and column.required:
-        has = f"the file has {listed(layout.headings)}" if layout.header else "it needs a header"
-        cause = f"there is no column {' or '.join(map(repr, names))}; {has}"
-        raise refusal(layout.path, layout.header_line, cause)
-    return found[0] if found else None

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import re
 import stat
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -11,7 +12,14 @@ from gateway.analysis.recordings.errors import refusal
 
 MAX_LINE_CHARS = 16_384
 MAX_CELL_LINES = 10
+SPACES = " "
+"""As a separator, any run of white space."""
 _BLOCK = 65_536
+_NULS = re.compile("\0+")
+_MAX_HOLES = 10
+_SPACED_CELL = re.compile(
+    r'"[^"]*"|\S+(?: (?:[(\[][^)\]]*[)\]]|(?:[AP]M|UTC|m?Hz|[kM]?Wh?|[+-]\d\d:\d\d)(?!\S)))*'
+)
 
 Record = tuple[int, list[str]]
 """A line number, from 1, and the cells of the row that starts there."""
@@ -86,6 +94,9 @@ def _blocks_of_lines(path: Path, encoding: str) -> Iterator[list[str]]:
             while block := file.read(_BLOCK):
                 # Joined files carry a byte-order mark, or DOS's end mark, in the middle.
                 text = rest + block.replace("\ufeff", "").replace("\x1a", "")
+                # A logger that loses power leaves a hole of zeros, which damages one row.
+                if "\0" in text and (done or "\0" not in text.partition("\n")[0]):
+                    text = _NULS.sub("\ufffd", text, _MAX_HOLES)
                 lines = text.split("\n")
                 if "\0" in text or max(map(len, lines)) > MAX_LINE_CHARS:
                     _refuse_unreadable(path, lines, done + 1)
@@ -110,8 +121,19 @@ def _refuse_unreadable(path: Path, lines: list[str], first: int) -> None:
             raise refusal(path, number, cause)
 
 
+def spaced_cells(line: str) -> list[str]:
+    """A unit or a zone stays with what it follows."""
+    return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
+
+
 def split_rows(path: Path, lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
     """Splits `lines`, of which the first has the number `first`."""
+    if delimiter == SPACES:
+        return enumerate(map(spaced_cells, lines), first)
+    return _csv_rows(path, lines, delimiter, first)
+
+
+def _csv_rows(path: Path, lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
     unclosed = "a quotation mark opens here and is not closed; remove it"
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     done = 0

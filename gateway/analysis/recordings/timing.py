@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from operator import itemgetter
 from statistics import median_low
 
 from gateway.analysis.recordings import stamps
-from gateway.analysis.recordings.errors import refusal, shown
+from gateway.analysis.recordings.errors import DoubtError, refusal, shown
 from gateway.analysis.recordings.headings import Heading, chosen, listed, names_time, words
 from gateway.analysis.recordings.layout import Layout, is_remark, kind_of
 from gateway.analysis.recordings.numbers import NumberFormat
-from gateway.analysis.recordings.options import ReadOptions
 from gateway.analysis.recordings.stamps import Stamp
+from gateway.config.reading import ReadOptions
 
 _UNITS_S = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 _UNIX_S = (5e8, 5e9)  # 1985 to 2128
@@ -32,16 +33,23 @@ class Timing:
     """The span after which a time with no date starts again from 0."""
 
 
+def names_end(heading: Heading) -> bool:
+    return any(
+        re.fullmatch("(?:end|stop).*|to|bis|fin|until", word) for word in words(heading.name)
+    )
+
+
 def time_headings(layout: Layout, choice: str | None) -> tuple[Heading, ...]:
     """One column, or a date column and a time-of-day column."""
     columns = layout.headings
 
     def of_kind(*kinds: str) -> list[Heading]:
         found = [h for h in columns if h.kind in kinds]
-        starts = [h for h in found if not re.match("end|stop|to$", "".join(words(h.name)))]
-        return starts or found
+        found = [h for h in found if not names_end(h)] or found
+        # Such as the bounds of a query, or when a forecast was issued.
+        return [h for h in found if len(found) > 1 and _varies(layout, h)] or found
 
-    numbers = of_kind("number")
+    numbers = [h for h in columns if h.kind == "number" and not names_end(h)]
     counted = [h for h in numbers if names_time(h.name)] if layout.header else numbers[:1]
     if choice is not None:
         found = chosen(columns, choice)
@@ -61,6 +69,11 @@ def time_headings(layout: Layout, choice: str | None) -> tuple[Heading, ...]:
     return (time,)
 
 
+def _varies(layout: Layout, heading: Heading) -> bool:
+    cells = (row[heading.index] for _, row in layout.sample() if heading.index < len(row))
+    return len({cell for cell in cells if kind_of(cell) == heading.kind}) > 1
+
+
 def settle_timing(
     layout: Layout, headings: tuple[Heading, ...], options: ReadOptions, decimal: str
 ) -> Timing:
@@ -68,27 +81,35 @@ def settle_timing(
     text_of: Callable[[list[str]], str] = itemgetter(time.index)
     if last is not time:
         text_of = partial(_joined, time.index, last.index)
+    if time.kind != "number" and stamps.are_spans(
+        [t for _, t in islice(_texts(layout, text_of), 50)]
+    ):
+        text_of = partial(_span_start, text_of)
     if time.kind == "clock":
         return Timing(text_of, stamps.parse_clock, dated=False, wraps_s=86_400)
     if time.kind == "lap":
         return Timing(text_of, stamps.parse_lap, dated=False, wraps_s=3600)
     if time.kind == "number":
         return _counted(layout, time, decimal)
-    line, first = next((p for p in _texts(layout, text_of) if stamps.spelling_of(p[1])), (0, ""))
-    if time.kind not in ("stamp", "date") or not line:
+    spelt = (p for p in _texts(layout, text_of) if stamps.spelling_of(p[1]) in ("stamp", "date"))
+    line, first = next(spelt, (0, "")) if time.kind in ("stamp", "date") else (0, "")
+    if not line:
         raise refusal(layout.path, layout.first_line, f"{time} holds no times; give --time-column")
     order = options.date_order or _date_order(layout, text_of, line, first)
     parse = partial(stamps.parse_stamp, order=order)
-    try:
+    has_offset = False
+    with suppress(ValueError):  # The row is named when the pass reaches it.
         has_offset = parse(first)[1]
-    except ValueError as error:
-        raise refusal(layout.path, line, f"{shown(first)} {error}") from None
     zone = options.timezone or (None if has_offset else _stated_offset(layout, last))
     return Timing(text_of, parse, dated=True, iso=stamps.is_iso(first), timezone=zone)
 
 
 def _joined(date: int, clock: int, cells: list[str]) -> str:
     return f"{cells[date].strip()} {cells[clock].strip() or '?'}"
+
+
+def _span_start(text_of: Callable[[list[str]], str], cells: list[str]) -> str:
+    return stamps.span_start(text_of(cells))
 
 
 def _texts(layout: Layout, text_of: Callable[[list[str]], str]) -> Iterator[tuple[int, str]]:
@@ -168,8 +189,10 @@ def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
         if time.index < len(cells) and kind_of(text := cells[time.index]) == "number":
             try:
                 found.append(parse(text, 1e9)[0] * 1e9)
-            except ValueError as error:
+            except DoubtError as error:
                 raise refusal(layout.path, line, f"{shown(text)} {error}") from None
+            except ValueError:
+                continue
     size = median_low(found or [0.0])
     for per_s in (1.0, 1e3, 1e6, 1e9):
         if _UNIX_S[0] <= size / per_s < _UNIX_S[1]:

@@ -8,7 +8,9 @@ from typing import Annotated, TextIO
 
 import typer
 
+from gateway.analysis.recordings import ReadOptions
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument, written_whole
+from gateway.cli.recording_options import reads_recordings, tell
 from gateway.config.errors import ConfigError, Problem
 from gateway.config.site import Site, load_site
 from hil.runs.junit import junit as as_junit
@@ -19,6 +21,7 @@ from hil.runs.run import run_scenario, unrunnable
 from hil.scenario import Scenario, load_scenario
 
 
+@reads_recordings
 def bench(
     site: SiteArgument,
     scenario: Annotated[
@@ -34,6 +37,8 @@ def bench(
         Path | None, typer.Option(metavar="FILE", help="Write the plots as an HTML page.")
     ] = None,
     as_json: JsonOption = False,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Run a scenario on an emulated site, and judge its expectations on true values."""
     if plot and plot.suffix.lower() not in ("", ".html", ".htm"):
@@ -45,7 +50,7 @@ def bench(
         if junit and junit.is_file() and b"<testsuite" in junit.read_bytes()[:200]:
             junit.unlink()
     loaded = load_site(site)
-    script = load_scenario(scenario, loaded)
+    script = load_scenario(scenario, loaded, options=options, tell=tell)
     if problems := [Problem(scenario, *each) for each in unrunnable(loaded, script, virtual)]:
         raise ConfigError(*problems)
     inputs = [scenario, *loaded.files, *filter(None, (each.recording for each in script.frequency))]

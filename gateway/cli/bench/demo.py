@@ -12,11 +12,11 @@ import typer
 from rich.console import Console
 from rich.live import Live
 
-from gateway.analysis.recordings import ReadOptions, RecordingError, read_frequency
-from gateway.cli import recording_options as reading
+from gateway.analysis.recordings import ReadOptions, read_frequency
 from gateway.cli.bench.demo_view import REFRESH_S, DemoView
 from gateway.cli.operate.status_view import one_line
 from gateway.cli.outcome import FAILED, CommandError
+from gateway.cli.recording_options import reads_recordings, tell
 from gateway.config.site import load_site
 from gateway.uplink.local import DaemonError
 from hil.demos.practice import HOSTS, NAMEPLATES, practice_devices
@@ -25,6 +25,7 @@ from hil.grid import Grid, alternating_trips
 from hil.playback import Playback
 
 
+@reads_recordings
 def demo(
     seconds: Annotated[
         float | None, typer.Option(min=0, help="Stop after this long. Default: at Ctrl-C.")
@@ -35,13 +36,8 @@ def demo(
     practice: Annotated[
         bool, typer.Option("--practice", help="Only serve devices, to scan and set up yourself.")
     ] = False,
-    timezone: reading.Timezone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    time_column: reading.TimeColumn = None,
-    column: reading.FrequencyColumn = None,
-    unit: reading.Unit = None,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Watch the real daemon answer a grid disturbance with an emulated battery."""
     if practice and trace:
@@ -49,16 +45,16 @@ def demo(
     if practice:
         asyncio.run(_practise(seconds))
         return
+    playback = None
+    if trace:
+        recording = read_frequency(trace, options)
+        recording.check()
+        tell(recording.notes)
+        playback = Playback(recording)
     try:
-        options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
-        playback = None
-        if trace:
-            playback = Playback(read_frequency(trace, options, column=column, unit=unit))
         asyncio.run(_run(math.inf if seconds is None else seconds, playback))
         if playback and playback.error:
             raise playback.error
-    except RecordingError as error:
-        raise CommandError(error) from None
     except DaemonError as error:
         raise CommandError(error, FAILED) from None
 

@@ -9,7 +9,10 @@ from typing import Annotated
 
 import typer
 
+from gateway.analysis.recordings import ReadOptions
 from gateway.cli.outcome import CommandError, SiteArgument
+from gateway.cli.recording_options import reads_recordings
+from gateway.cli.recording_options import tell as tell_user
 from gateway.config.site import Site, load_site
 from hil.bench import Bench
 from hil.faults import Fault
@@ -20,6 +23,7 @@ _TICK_S = 0.2
 _WIPE = "\r\x1b[K"
 
 
+@reads_recordings
 def emulate(
     site: SiteArgument,
     scenario: Annotated[
@@ -40,6 +44,8 @@ def emulate(
         list[str] | None,
         typer.Option(metavar="IP", help="The rig's address, if not on loopback. May be repeated."),
     ] = None,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Serve a site's devices at their addresses, with plant physics behind them."""
     if seconds is not None and not seconds > 0:
@@ -47,7 +53,9 @@ def emulate(
     if rig_allow and rig is None:
         raise CommandError("--rig-allow needs --rig")
     loaded, left_out = load_site(site), frozenset(without or ())
-    script = load_scenario(scenario, loaded, left_out) if scenario else Scenario()
+    script = (
+        load_scenario(scenario, loaded, left_out, options, tell_user) if scenario else Scenario()
+    )
     try:
         address = None if rig is None else RigAddress.parse(rig, rig_allow or ())
         asyncio.run(_serve(loaded, script, left_out, seconds or math.inf, address))

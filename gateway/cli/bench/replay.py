@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from gateway.analysis.recordings import Counts, ReadOptions, RecordingError, read_frequency
-from gateway.cli import recording_options as reading
-from gateway.cli.outcome import CommandError, JsonOption, SiteArgument, written_whole
+from gateway.analysis.recordings import Counts, ReadOptions, advising, read_frequency, respelt
+from gateway.cli.outcome import JsonOption, SiteArgument, written_whole
+from gateway.cli.recording_options import reads_recordings, tell
 from gateway.config.site import load_site
 from hil.simulation import replay as bench
 from hil.simulation.inputs import Scripted
@@ -20,37 +20,38 @@ _WHY_UNTRUSTED = {
 }
 
 
+@reads_recordings
 def replay(
     site: SiteArgument,
     trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A frequency recording.")],
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
     inputs: Annotated[
         Path | None,
-        typer.Option(help="A CSV of volumes, aFRR and mFRR activations, and available power."),
+        typer.Option(
+            help="A CSV of volumes, aFRR and mFRR activations, and available power. "
+            "Its reading options are --inputs-timezone and so on."
+        ),
     ] = None,
     as_json: JsonOption = False,
-    timezone: reading.Timezone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    time_column: reading.TimeColumn = None,
-    column: reading.FrequencyColumn = None,
-    unit: reading.Unit = None,
+    *,
+    options: ReadOptions,
+    inputs_options: ReadOptions,
 ) -> None:
     """Run the controller and simulated DERs on a frequency recording."""
     loaded = load_site(site)
     nominal_hz = loaded.settings.frequency.nominal_hz
-    try:
-        options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
-        recording = read_frequency(trace, options, column=column, unit=unit, nominal_hz=nominal_hz)
+    recording = read_frequency(trace, options, nominal_hz=nominal_hz)
+    with written_whole(out, trace, inputs or trace, *loaded.files) as file:
+        bench.check(trace, recording)
+        tell(recording.notes)
         simulation = Simulation(loaded)
         if inputs:
             start_unix_s = next(iter(recording)).time_s if recording.dated else None
-            simulation = Scripted(loaded, inputs, ReadOptions(timezone, date_order), start_unix_s)
-        with written_whole(out, trace, inputs or trace, *loaded.files) as file:
-            summary = bench.replay(simulation, recording, recording.dated, file)
-    except RecordingError as error:
-        raise CommandError(error) from None
+            inputs_options = inputs_options.over(options, "timezone", "date_order")
+            with advising("inputs_"):
+                simulation = Scripted(loaded, inputs, inputs_options, start_unix_s)
+            tell(respelt(note, "inputs_") for note in simulation.notes)
+        summary = bench.replay(simulation, recording, recording.dated, file)
     if as_json:
         print(json.dumps(asdict(recording.counts) | _figures(summary)))
     else:
@@ -67,7 +68,9 @@ def _lines(summary: bench.Summary, counts: Counts, out: Path) -> list[str]:
         f"  setpoint from {summary.least_kw:+.1f} to {summary.greatest_kw:+.1f} kW; "
         f"{summary.injected_kwh:.2f} kWh injected, {summary.absorbed_kwh:.2f} kWh absorbed",
     ]
-    if found := [f"{name} {n}" for name, n in asdict(counts).items() if n and name != "rows"]:
+    if found := [
+        f"{name} {n}" for name, n in asdict(counts).items() if n and name not in ("rows", "notes")
+    ]:
         lines.append(f"  in the recording: {', '.join(found)}")
     if summary.cut_rows:
         lines.append(f"  {summary.cut_rows} rows got less than the rule asks: a limit was reached")

@@ -13,11 +13,12 @@ from gateway.analysis.forecast.backtest import NOTICE_S, backtest
 from gateway.analysis.forecast.periods import Periods, day_of, numbers_of
 from gateway.analysis.forecast.production import DAYS, PAST_DAYS, Production
 from gateway.analysis.forecast.site import capacities
-from gateway.analysis.recordings import ReadOptions, RecordingError
-from gateway.cli import recording_options as reading
+from gateway.analysis.recordings import ReadOptions
+from gateway.analysis.recordings.zones import zone_named
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, written_whole
 from gateway.cli.prove import forecast_inputs as inputs
 from gateway.cli.prove.progress import progress_bar
+from gateway.cli.recording_options import reads_recordings
 from gateway.config.forecast import ForecastSettings
 from gateway.config.proof import unproved
 from gateway.config.site import Site, load_site
@@ -28,15 +29,20 @@ from gateway.state import lockouts, proofs
 from gateway.store import forecasts, resume
 from gateway.store.files import StoreError
 
-_CSV = "Reading the recording"
 
-
+@reads_recordings
 def forecast(
     source: Annotated[
         Path, typer.Argument(metavar="SITE_OR_CSV", help="A site, or a CSV of power.")
     ],
     out: Annotated[Path | None, typer.Option(help="A .csv file, or any other for JSON.")] = None,
-    weather: Annotated[Path | None, typer.Option(help="A CSV of irradiance or wind speed.")] = None,
+    weather: Annotated[
+        Path | None,
+        typer.Option(
+            help="A CSV of irradiance or wind speed. Its reading options are --weather-column, "
+            "--weather-time-column and so on."
+        ),
+    ] = None,
     step_min: Annotated[Literal[15, 60] | None, typer.Option(help="By default, 60.")] = None,
     product_h: Annotated[
         Literal[1, 2, 4, 24] | None, typer.Option(help="A firm offer is level over this long.")
@@ -45,18 +51,9 @@ def forecast(
     from_day: Annotated[int, typer.Option(min=1, max=3660, help="The backtest's first day.")] = 46,
     store: Annotated[bool, typer.Option("--store", help="Keep it as the site's own.")] = False,
     as_json: JsonOption = False,
-    column: Annotated[
-        str | None, typer.Option(help="The power's heading.", rich_help_panel=_CSV)
-    ] = None,
-    weather_column: Annotated[
-        str | None, typer.Option(help="The weather's.", rich_help_panel=_CSV)
-    ] = None,
-    unit: Annotated[str | None, typer.Option(help="W, kW or MW.", rich_help_panel=_CSV)] = None,
-    timezone: reading.Timezone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    time_column: reading.TimeColumn = None,
+    *,
+    options: ReadOptions,
+    weather_options: ReadOptions,
 ) -> None:
     """Forecast the next day's reserve capacity, with a firm offer."""
     site = load_site(source) if ".toml" in source.name.lower() else None
@@ -70,15 +67,14 @@ def forecast(
             zone: tzinfo = ZoneInfo(site.settings.site.timezone)
             since = None if is_backtest else datetime.now(UTC) - timedelta(DAYS + PAST_DAYS + 3)
             histories = inputs.of_site(site, since, step_s)
+            weather_options = weather_options.over(options)
         else:
-            options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
-            histories = {"plant": inputs.power(source, column, unit, options, step_s)}
-            zone = ZoneInfo(timezone or "UTC")
-        sky = inputs.weather(
-            weather, usual.weather_file, weather_column, ReadOptions(timezone), step_s
-        )
-    except (RecordingError, StoreError) as error:
-        raise CommandError(error, FAILED if isinstance(error, StoreError) else 2) from None
+            histories = {"plant": inputs.power(source, options, step_s)}
+            zone = zone_named(options.timezone or "UTC")
+            weather_options = weather_options.over(options, "timezone")
+    except StoreError as error:
+        raise CommandError(error, FAILED) from None
+    sky = inputs.weather(weather, usual, weather_options, step_s)
     if is_backtest:
         scores = _scores(histories, sky, zone, from_day, per_product)
         document = scores if site else scores["plant"]

@@ -11,14 +11,14 @@ import typer
 
 from gateway.analysis.delivery.assets import Assets
 from gateway.analysis.delivery.corridor import Tolerances
-from gateway.analysis.delivery.from_csv import KW_PER, read_delivery
+from gateway.analysis.delivery.from_csv import read_delivery
 from gateway.analysis.delivery.from_store import Period, members
 from gateway.analysis.delivery.report import Report
-from gateway.analysis.recordings import ReadOptions, RecordingError
-from gateway.cli import recording_options as reading
+from gateway.analysis.recordings import ReadOptions
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, written_whole
 from gateway.cli.prove.period import From, To, period
 from gateway.cli.prove.progress import progress_bar
+from gateway.cli.recording_options import PANEL, reads_recordings, tell
 from gateway.config.errors import suggestion
 from gateway.config.site import load_settings
 from gateway.control.products import PRODUCTS
@@ -27,11 +27,11 @@ from gateway.store.forecasts import firm_offers
 from gateway.store.history import History
 
 _NAMES = (*PRODUCTS, "fcr", "fcr_d", "afrr", "mfrr")
-_CSV = "Reading the recording"
-Heading = Annotated[str | None, typer.Option(help="That column's heading.", rich_help_panel=_CSV)]
+Heading = Annotated[str | None, typer.Option(help="That column's heading.", rich_help_panel=PANEL)]
 Share = partial(typer.Option, min=0, max=100)
 
 
+@reads_recordings
 def report(
     source: Annotated[Path, typer.Argument(metavar="SITE_OR_CSV", help="A site file, or a CSV.")],
     out: Annotated[Path, typer.Option(help="The folder for report.html and kpis.json.")],
@@ -51,19 +51,13 @@ def report(
     power_column: Heading = None,
     baseline_column: Heading = None,
     available_column: Heading = None,
-    unit: Annotated[str | None, typer.Option(help="W, kW or MW.", rich_help_panel=_CSV)] = None,
-    timezone: reading.Timezone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    time_column: reading.TimeColumn = None,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Judge how well a site delivered, from its database or from a CSV."""
     product = product and product.lower().replace("-", "_")
     if product is not None and product not in _NAMES:
         raise CommandError(f'--product: "{product}" is not known; {suggestion(product, _NAMES)}')
-    if unit and unit.lower() not in KW_PER:
-        raise CommandError("--unit must be W, kW or MW")
     if math.isnan(tolerance_pct + accuracy_pct + (capacity_kw or 0)):
         raise CommandError("--capacity-kw, --tolerance-pct and --accuracy-pct must be numbers")
     gc.disable()  # Millions of short-lived rows, and no cycles among them.
@@ -78,15 +72,12 @@ def report(
         else:
             headings = {"setpoint": setpoint_column, "power": power_column}
             headings |= {"baseline": baseline_column, "available": available_column}
-            options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
             with progress_bar("Reading", _rows_in(source)) as advance:
-                found = read_delivery(
-                    source, product, capacity_kw, headings, unit, options, advance
+                delivery, judge.earnings, notes = read_delivery(
+                    source, product, capacity_kw, headings, options, advance
                 )
-            judge.earnings = found[1]
-            judge.add([found[0]])
-    except RecordingError as error:
-        raise CommandError(error) from None
+            tell(notes)
+            judge.add([delivery])
     except StoreError as error:
         raise CommandError(error, FAILED) from None
     for name, text in (

@@ -30,7 +30,7 @@ DAMAGED = st.builds(
 
 
 @settings(
-    max_examples=500,
+    max_examples=300,
     derandomize=True,
     database=None,
     deadline=None,

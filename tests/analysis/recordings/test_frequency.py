@@ -24,10 +24,14 @@ def hz(recording):
         ("df_hz", ["\u22120,05", "0,01"], None),
         ("Value", ["-50", "10"], "deviation-mhz"),
         ("Value", ["-0.05", "0.01"], "deviation-hz"),
+        ("f (mHz)", ["49950", "50010"], "hz"),
+        ("f (Hz)", ["49.95", "50.01"], "deviation-mhz"),
+        ("f (mHz)", ["-50", "10"], "deviation-hz"),
+        ("FREQUENCE(EN mHz)", ["49950", "50010"], "hz"),
     ],
 )
 def test_readings_are_in_hz_whatever_the_unit(saved, heading, cells, unit):
-    recording = read_frequency(saved(column(heading, cells)), unit=unit)
+    recording = read_frequency(saved(column(heading, cells)), ReadOptions(unit=unit))
     assert hz(recording) == pytest.approx([49.95, 50.01])
 
 
@@ -41,7 +45,7 @@ def test_deviation_counts_from_the_given_nominal(saved):
     [
         ("Value", ["-50", "10"], "--unit"),
         ("Value", ["60.01", "59.99"], "60 Hz grid.*nominal 50 Hz.*nominal_hz = 60"),
-        ("f (Hz)", ["49950", "50010"], "--unit"),
+        ("f (Hz)", ["49950", "50010"], "correct the unit in the heading"),
         ("f (mHz)", ["49,950", "50,010"], "'49,950'.*--decimal"),
         ("Value", ["49.95", "49,950"], "line 3: '49,950'.*--decimal"),
         ("GridFreq;ApplFreqSig", ["50.01;49.9"], "--column.*GridFreq.*ApplFreqSig"),
@@ -60,7 +64,7 @@ def test_decimal_option_settles_thousands(saved):
 @pytest.mark.parametrize("choice", ["applfreqsig", "3"])
 def test_column_is_chosen_by_name_or_position(saved, choice):
     path = saved(column("GridFreq;ApplFreqSig", ["50.01;49.9"]))
-    assert hz(read_frequency(path, column=choice)) == [49.9]
+    assert hz(read_frequency(path, ReadOptions(column=choice))) == [49.9]
 
 
 def test_missing_values_are_none_and_zero_is_passed_on(saved):

@@ -43,6 +43,16 @@ LAYOUTS = {
     "padding": PLAIN.replace(",", " ,  ").replace("\n", " \n "),
     "trailing separators": "Time,Value\n" + ROWS.replace("\n", ",\n"),
     "index column": f",Time,Value\n0,{A},49.95\n1,{B},50\n2,{C},50.125\n",
+    "spaces": "Time   Frequency (Hz)\n" + ROWS.replace(",", "   "),
+    "spaces and decimal commas": ROWS.replace(",", " ").replace(".", ","),
+    "spaces and a commented header": "# date time f\n" + ROWS.replace(",", " "),
+    "spaces, by numpy": f"{T0:.12e} 4.995e+01\n{T0 + 1:.12e} 5e+01\n{T0 + 2:.12e} 5.0125e+01\n",
+    "influx": "#group,false,true,false,false,true\n"
+    "#datatype,long,dateTime:RFC3339,dateTime:RFC3339,double,string\n#default,,,,,\n"
+    ",table,_start,_time,_value,_field\n"
+    + "".join(f",0,{A},{r},f\n" for r in ROWS.split("\n")[:3]),
+    "several header rows": ",Bay 2,Bay 2\n,U1,Freq\n,Analog,Analog\nhh:mm,[V],[Hz]\n"
+    + ROWS.replace(",", ",230.1,"),
     "time last": f"Hz,Time\n49.95,{A}\n50,{B}\n50.125,{C}\n",
     "note over two lines": f'Time,Value,Note\n{A},49.95,"one,\ntwo"\n{B},50\n{C},50.125,\n',
 }
@@ -58,12 +68,12 @@ def test_every_layout_gives_the_same_readings(saved, layout):
 )
 def test_encoding_is_detected(saved, encoding):
     path = saved("Päivä,Mätvärde\n" + ROWS, encoding)
-    assert list(read_frequency(path, column="Mätvärde")) == EXPECTED
+    assert list(read_frequency(path, ReadOptions(column="Mätvärde"))) == EXPECTED
 
 
 def test_another_code_page_can_be_named(saved):
     path = saved("Время,Частота\n" + ROWS, "cp1251")
-    assert list(read_frequency(path, ReadOptions(encoding="cp1251"), column="Частота")) == EXPECTED
+    assert list(read_frequency(path, ReadOptions(encoding="cp1251", column="Частота"))) == EXPECTED
 
 
 REFUSALS = {
@@ -76,11 +86,7 @@ REFUSALS = {
     "long line": (PLAIN + "x" * 20_000, "line 5: .* 16384 characters"),
     "many columns": ("1," * 300, "256 columns"),
     "many titles": ("title\n" * 150 + PLAIN, "100 title rows"),
-    "bad value": (PLAIN.replace("50.0", "5O.0"), "line 3: '5O.0' in 'Value' is not a number"),
-    "bad first value": (PLAIN.replace("49.95", "low"), "line 2: 'low'"),
-    "bad first time": (PLAIN.replace(A, "noon"), "line 2: 'noon'"),
-    "bad time": (PLAIN.replace(B, "noon"), "line 3: 'noon'"),
-    "bad last time": (PLAIN.replace(C, "2024-06-31 12:00:02"), "line 4: .* calendar"),
+    "many bad values": (PLAIN.replace("50.", "5O."), "line 3: '5O.0' in 'Value' is not a number"),
     "unclosed quote": (PLAIN.replace("50.0", '"50.0'), "line 3: a quotation mark"),
     "bare decimal commas": (PLAIN.replace(".", ","), "line 2: .*semicolons"),
     "bare decimal commas, no header": (ROWS.replace(".", ","), "--column"),
@@ -102,8 +108,31 @@ def test_what_is_not_a_file_is_refused(tmp_path):
             read_frequency(tmp_path / name)
 
 
-@pytest.mark.parametrize("option", ["timezone", "date_order", "decimal", "encoding"])
-@pytest.mark.parametrize("value", ["nonsense", "", "../x", "Europe", "hex"])
-def test_bad_option_is_named(option, value):
-    with pytest.raises(RecordingError, match="--" + option.replace("_", "-")):
-        ReadOptions(**{option: value})
+DAMAGE = {
+    "value": b"5,4x.95",
+    "time": b"noon,49.95",
+    "cut short": b"1",
+    "two rows in one": b"5,49.6,49.95",
+    "a power cut's zeros": b"\0" * 20_000 + b"5,49.95",
+    "a logger's message": b"SD card full",
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_an_unreadable_row_is_counted_and_named(saved, damage):
+    rows = [b"%.1f,49.95" % second for second in range(12)]
+    rows[5] = DAMAGE[damage]
+    recording = read_frequency(saved(b"\n".join([b"t,f", *rows])))
+    assert [r.time_s for r in recording if r.hz] == [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11]
+    assert (recording.counts.unreadable, recording.counts.skipped) == (1, 0)
+    assert "line 7" in recording.notes[0]
+
+
+@pytest.mark.parametrize("word", ["INVA", "n/e", "Störung", "no signal", "-999"])
+@pytest.mark.parametrize("first", [0, 2])
+def test_words_are_missing_values_however_many(saved, word, first):
+    cells = ["49,9" if first <= second < first + 2 else word for second in range(40)]
+    text = "t;f\n" + "".join(f"{second};{cell}\n" for second, cell in enumerate(cells))
+    recording = read_frequency(saved(text), ReadOptions(missing="-999"))
+    assert [(r.time_s, r.hz) for r in recording if r.hz] == [(first, 49.9), (first + 1, 49.9)]
+    assert recording.counts.missing == 38

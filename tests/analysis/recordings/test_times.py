@@ -38,6 +38,16 @@ def times(saved):
         "17JUN2024 15:04:05",
         "June 17th, 2024, 3:04:05 p.m.",
         "Mon, 17 Jun 2024 15:04:05 GMT",
+        "Mo., 17.06.2024 15:04:05",
+        "lundi 17 juin 2024 15:04:05",
+        "mån 2024-06-17 15:04:05",
+        "2024-06-17 Mon 15:04:05",
+        "ma 17.6.2024 klo 15.04.05",
+        "Montag, 17. Juni 2024 15:04:05",
+        "17.06.2024 15:04:05 - 17.06.2024 15:19:05",
+        "2024-06-17 15:04:05 \u2013 15:19:05",
+        "17/06/2024 17:04:05 - 17/06/2024 17:19:05 (CEST)",
+        "2024-06-17T15:04:05Z/2024-06-17T15:19:05Z",
         "20240617150405",
         "20240617T150405.000",
         "1718636645",
@@ -51,6 +61,26 @@ def test_every_spelling_gives_the_same_moment(times, stamp):
 
 def test_date_and_time_may_be_separate_columns(times):
     assert times(["17.6.2024;15:04:05.5"], "Date;Time") == [utc(2024, 6, 17, 15, 4, 5) + 0.5]
+
+
+@pytest.mark.parametrize("form", ["2024-06-17 {}-{}", "17.6.2024;{}-{}", "17.6.2024;{} - {}"])
+def test_the_end_of_an_interval_is_no_utc_offset(times, form):
+    stamps = [form.format(*pair) for pair in (("10:00", "10:15"), ("10:15", "10:30"))]
+    header = "Date;Time" if ";" in form else "Time"
+    assert times(stamps, header) == [utc(2024, 6, 17, 10), utc(2024, 6, 17, 10, 15)]
+
+
+def test_an_offset_that_changes_in_spring_is_no_interval(times):
+    stamps = ["2024-03-10 01:00-07:00", "2024-03-10 03:00-06:00", "2024-03-10 04:00-06:00"]
+    assert times(stamps) == [utc(2024, 3, 10, hour) for hour in (8, 9, 10)]
+
+
+def test_a_gap_of_exactly_an_hour_hints_at_the_zone(saved):
+    path = saved("".join(f"2024-03-31 {t},50\n" for t in ("01:58", "01:59", "03:00", "03:01")))
+    for zone, hints in ((None, 1), ("Europe/Berlin", 0)):
+        recording = read_frequency(path, ReadOptions(timezone=zone))
+        recording.check()
+        assert sum("--timezone" in note for note in recording.notes) == hints
 
 
 def test_twelve_am_is_midnight_and_24_00_ends_the_day(times):

@@ -1,0 +1,100 @@
+"""A plant's history, or the weather, from a CSV. What would make a wrong offer is refused."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from gateway.analysis.forecast.periods import MAX_INTERVAL_S, Periods, means
+from gateway.analysis.recordings import (
+    POWER_UNITS,
+    Column,
+    ReadOptions,
+    RecordingError,
+    Table,
+    read_table,
+    require_units,
+)
+from gateway.analysis.recordings.energy import Metering, survey
+from gateway.analysis.recordings.intervals import usual_interval
+from gateway.analysis.recordings.options import refuse_given
+from gateway.analysis.recordings.power_column import is_power_or_energy
+
+_POWER = Column(
+    "available_kw",
+    ("power_kw", "power_w", "power_mw", "ac_power", "power"),
+    main=True,
+    could_be=lambda heading: not heading.unit or is_power_or_energy(heading.unit),
+    is_power=True,
+    daily=True,
+)
+_WEATHER = Column(
+    "ghi",
+    ("irradiance", "poa", "SolarIrr", "wind_speed", "WindSpeed"),
+    main=True,
+    could_be=lambda heading: True,
+)
+_YEARS_S = (0, 7.2e9)  # 1970 to 2198
+
+
+def power(path: Path, options: ReadOptions, step_s: int) -> tuple[Periods, list[str]]:
+    """In kW, and the reader's notes."""
+    require_units(options, POWER_UNITS)
+    table = read_table(path, [_POWER], options)
+    heading, kw_per = table.found[_POWER.name], table.kw_per[_POWER.name]
+    above = below = 0.0
+
+    def in_kw() -> Iterator[tuple[float, float]]:
+        nonlocal above, below
+        for time_s, value in _values(table):
+            kw = value * kw_per
+            above, below = above + max(kw, 0), below + max(-kw, 0)
+            yield time_s, kw
+
+    periods = means(in_kw(), step_s)
+    if not len(periods.values):
+        raise RecordingError(f"{path}: {heading} has no values")
+    if not above or below > above:
+        cause = f"{heading} is mostly below 0" if above else f"no value in {heading} is above 0"
+        if options.negate:
+            advice = "that is with --negate, so leave it out"
+        elif below:
+            advice = (
+                "if the file counts production as negative, give --negate, or if a number such as "
+                "-999 marks a gap, --missing with that number"
+            )
+        else:
+            advice = "a forecast needs days on which the plant produced"
+        raise RecordingError(f"{path}: {cause}; {advice}")
+    return periods, table.notes
+
+
+def weather(path: Path, options: ReadOptions, step_s: int) -> tuple[Periods, list[str]]:
+    """In any unit, since the forecast learns the scale. A level and an interval's sum are alike."""
+    refuse_given(options, ("unit",), "the weather may be in any unit")
+    table = read_table(path, [_WEATHER], options.model_copy(update={"quantity": None}))
+    if options.quantity == "counter":
+        table.meterings[0] = Metering(is_counter=True)
+    elif not options.quantity and survey(iter(table), 0, 1.0).is_counter:
+        raise RecordingError(
+            f"{path}: {table.found[_WEATHER.name]} hardly ever falls, like a running sum; "
+            "give --quantity counter, or if it is none, --quantity power"
+        )
+    return means(_values(table), step_s), table.notes
+
+
+def _values(table: Table) -> Iterator[tuple[float, float]]:
+    path = table.layout.path
+    if not table.dated:
+        raise RecordingError(f"{path}: a forecast needs dates, and this has running seconds")
+    usual_s, rows = usual_interval(iter(table))
+    if usual_s > 1.01 * MAX_INTERVAL_S:
+        days = round(usual_s / 86400)
+        apart = f"{usual_s / 3600:.3g} h" if not days else "a day" if days == 1 else f"{days} days"
+        raise RecordingError(
+            f"{path}: the rows are {apart} apart, which does not show the course of a day; "
+            f"export them at intervals of {MAX_INTERVAL_S // 3600} h or less"
+        )
+    for time_s, (value,) in rows:
+        if not _YEARS_S[0] <= time_s < _YEARS_S[1]:
+            raise RecordingError(f"{path}: has a date before 1970 or after 2197; correct it")
+        if value is not None:
+            yield time_s, value

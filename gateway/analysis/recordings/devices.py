@@ -1,0 +1,163 @@
+"""Files with a row for each device or quantity: noticing them, choosing rows, and adding up."""
+
+import heapq
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, repeat
+
+from gateway.analysis.recordings.errors import refusal, shown
+from gateway.analysis.recordings.headings import Heading, chosen, listed, unit_in, words
+from gateway.analysis.recordings.intervals import usual_interval
+from gateway.analysis.recordings.layout import Layout, is_remark, kind_of
+from gateway.analysis.recordings.rows import Reading, Values
+from gateway.analysis.recordings.timing import Timing
+
+MAX_DEVICES = 64
+_DEVICE = re.compile(
+    r"(?:device|inverter|inv|serial|sn|entity|field|measurement|sensor|channel|tag|phase|plant|site"
+    r"|station|meter|source|dataset|string|asset|der|wr|wechselrichter|ger[äa]e?t|anlage|serien"
+    r"|onduleur|omvormer|laite|enhet)(?:id|name|no|nr|num|number|nummer|key|sn)?"
+)
+_UNIT_COLUMN = ("unit", "units", "uom", "einheit", "unité", "enhet", "yksikkö")
+_TOTAL = re.compile(r"(?:total|sum|summe|gesamt|all)\b", re.IGNORECASE)
+
+
+def names_device(heading: Heading) -> bool:
+    return not heading.unit and bool(_DEVICE.fullmatch("".join(words(heading.name))))
+
+
+def key_column(layout: Layout, choice: str, option: str) -> Heading:
+    if len(found := chosen(layout.headings, choice)) != 1:
+        cause = f"{option} needs one of the columns {listed(layout.headings)}, not {choice!r}"
+        raise refusal(layout.path, layout.header_line, cause)
+    return found[0]
+
+
+def narrowed(layout: Layout, conditions: Sequence[tuple[str, str]]) -> Layout:
+    """Only the rows that meet the conditions, with the unit that a column of units gives them."""
+    for choice, value in conditions:
+        key = key_column(layout, choice, "--where")
+        whole, layout = layout, layout.only(key, value)
+        if next(layout.records(), None) is None:
+            has = ", ".join(map(shown, list(_values(whole, key))[:12]))
+            cause = f"no row has {shown(value)} in {key}; give --where one of {has}"
+            raise refusal(layout.path, None, cause)
+    for column in (h for h in layout.headings if h.name.casefold() in _UNIT_COLUMN):
+        units = {cells[column.index] for _, cells in layout.sample() if column.index < len(cells)}
+        if len(units := {unit_in(f"({unit})") for unit in units} - {""}) == 1:
+            (unit,) = units
+            bare = [h for h in layout.headings if h.index < column.index and h.kind == "number"]
+            headings = [
+                replace(h, unit=h.unit or unit) if h in bare[-1:] else h for h in layout.headings
+            ]
+            layout = replace(layout, headings=tuple(headings))
+    return layout
+
+
+def _values(layout: Layout, key: Heading) -> dict[str, None]:
+    """In the file's order. It stops at one more than MAX_DEVICES."""
+    found: dict[str, None] = {}
+    for _, cells in layout.records():
+        value = cells[key.index].strip() if key.index < len(cells) else key.name
+        is_new = value not in found and value != key.name and not is_remark(cells)
+        if is_new and sum(kind_of(cell) not in ("text", "blank") for cell in cells) > 1:
+            found[value] = None
+            if len(found) > MAX_DEVICES:
+                break
+    return found
+
+
+def parts(layout: Layout, key: Heading) -> list[Layout]:
+    """The file as one table for each device."""
+    names = _values(layout, key)
+    if not 0 < len(names) <= MAX_DEVICES:
+        cause = f"--sum-over adds up 1 to {MAX_DEVICES} devices, and {key} does not name so few"
+        raise refusal(layout.path, None, f"{cause}; export their total")
+    if total := next(filter(_TOTAL.match, names), None):
+        cause = f"{key} has a total already, which a sum would count twice"
+        raise refusal(
+            layout.path, None, f"{cause}; give {_where(key, total)} in place of --sum-over"
+        )
+    return [layout.only(key, name) for name in names]
+
+
+def _name(key: Heading) -> str:
+    return key.name if key.name and not {*key.name} & {*",="} else str(key.index + 1)
+
+
+def _where(key: Heading, value: str, earlier: str = "") -> str:
+    return "--where " + shlex.quote(f"{earlier}{_name(key)}={value.strip()}")
+
+
+@dataclass(frozen=True, slots=True)
+class Suspects:
+    """The columns that are not read, any of which could tell one device's rows from another's."""
+
+    layout: Layout
+    headings: Sequence[Heading]
+    can_sum: bool
+    where: str | None
+
+    def refuse_taking_turns(self, timing: Timing) -> None:
+        """From the first rows, where equal values, as at night, would pass for duplicates."""
+        width = len(self.layout.headings)
+        rows = [row for row in self.layout.sample() if len(row[1]) >= width]
+        pairs = list(pairwise(cells for _, cells in rows))
+        shared = sum(timing.text_of(a) == timing.text_of(b) for a, b in pairs)
+        for key in self._likeliest_first():
+            seen = Counter(cells[key.index] for _, cells in rows)
+            turns = sum(a[key.index] != b[key.index] for a, b in pairs)
+            is_label = names_device(key) or key.kind == "text" or 3 * shared > len(rows)
+            if is_label and 1 < len(seen) <= len(rows) / 3 and turns > 0.8 * len(pairs):
+                self._refuse(rows[0][0], key, list(seen))
+
+    def refuse_if_two_devices(self, first_line: int, second_line: int, is_habit: bool) -> None:
+        """For two rows whose times clash. Once or twice, only a column's name is proof enough."""
+        keys = [h for h in self._likeliest_first() if names_device(h) or is_habit]
+        if not keys:
+            return
+        lines = sorted((first_line, second_line))
+        a, b = (self.layout.cells_at(line) for line in lines)
+        for key in keys:
+            values = [a[key.index], b[key.index]]
+            if values[0] != values[1] and (names_device(key) or key.kind == "text"):
+                self._refuse(lines[1], key, values)
+
+    def _likeliest_first(self) -> list[Heading]:
+        keys = [h for h in self.headings if h.kind in ("text", "number") and not h.unit]
+        return sorted(keys, key=lambda h: (not names_device(h), h.kind != "text"))
+
+    def _refuse(self, line: int, key: Heading, values: Sequence[str]) -> None:
+        names = ", ".join(map(shown, values[:6])) + ", ..." * (len(values) > 6)
+        advice = f"{_where(key, values[0], f'{self.where},' if self.where else '')} to read one"
+        if self.can_sum and key.name != "_field":
+            advice = f"--sum-over {shlex.quote(_name(key))} to add them up, or {advice}"
+        cause = f"there is a row for each value of {key} ({names}); give {advice}"
+        raise refusal(self.layout.path, line, cause)
+
+
+def summed(devices: Sequence[Iterator[Reading]], is_power: Sequence[bool]) -> Iterator[Reading]:
+    """Rows under half an interval apart count as one time. Without every device there is no sum."""
+    usual_s, streams = zip(*map(usual_interval, devices), strict=True)
+    within_s = min((each / 2 for each in usual_s if each > 0), default=0.0)
+    numbered = [zip(stream, repeat(number)) for number, stream in enumerate(streams)]
+    start_s, group = 0.0, dict[int, Values]()
+
+    def total() -> Reading:
+        return start_s, tuple(
+            (None if None in cells or len(cells) < len(streams) else sum(cells))
+            if adds
+            else cells[0]
+            for adds, cells in zip(is_power, zip(*group.values(), strict=True), strict=True)
+        )
+
+    for (time_s, values), number in heapq.merge(*numbered, key=lambda each: each[0][0]):
+        if group and (number in group or time_s - start_s > within_s):
+            yield total()
+            group.clear()
+        start_s = start_s if group else time_s
+        group[number] = values
+    yield total()

@@ -1,0 +1,108 @@
+"""Energy for each interval and running counters: telling them apart, and the power they imply."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from gateway.analysis.recordings.intervals import with_intervals
+from gateway.analysis.recordings.rows import Reading
+
+_ENOUGH_CHANGES = 200
+_ENOUGH_S = 3 * 86400
+_MAX_RATES = 10_000
+_SPREAD_S = 900
+"""A counter's rise over a gap may be spread over this long, and no longer."""
+_JUMP = 10
+"""A counter that rises this many times faster than on a good day was replaced or misread."""
+
+
+@dataclass(frozen=True, slots=True)
+class Course:
+    """How a column's values move."""
+
+    rises: int
+    falls: int
+    resets: int
+    """Falls to near zero, which are not among `falls`."""
+    high_per_h: float
+
+    @property
+    def is_counter(self) -> bool:
+        return self.rises >= max(5, 20 * self.falls, 2 * self.resets)
+
+    @property
+    def is_level(self) -> bool:
+        return self.falls > 0 and 4 * self.falls >= self.rises
+
+
+def survey(rows: Iterator[Reading], index: int, sign: float) -> Course:
+    """Reads only as far as it takes to tell."""
+    rises = falls = resets = 0
+    rates: list[float] = []
+    known = ((time_s, sign * v) for time_s, values in rows if (v := values[index]) is not None)
+    first_s, before = before_s, _ = next(known, (0.0, 0.0))
+    for time_s, value in known:
+        if value > before:
+            rises += 1
+            if len(rates) < _MAX_RATES or rises % 100 == 0:
+                rates.append((value - before) * 3600 / (time_s - before_s))
+        elif value < before:
+            is_reset = 0 <= value <= before / 10
+            falls, resets = falls + (not is_reset), resets + is_reset
+        if falls > max(_ENOUGH_CHANGES, rises / 4):
+            break
+        if rises > _ENOUGH_CHANGES and time_s - first_s > _ENOUGH_S:
+            break
+        before_s, before = time_s, value
+    return Course(rises, falls, resets, sorted(rates)[len(rates) * 3 // 4] if rates else math.inf)
+
+
+@dataclass(frozen=True, slots=True)
+class Metering:
+    """How a column of energy becomes power."""
+
+    is_counter: bool
+    sign: float = 1.0
+    """The way in which the counter runs."""
+    high_per_h: float = math.inf
+
+
+def per_hour(rows: Iterator[Reading], meterings: Mapping[int, Metering]) -> Iterator[Reading]:
+    """Wh become W. A row gets the mean power from its time until the next row's."""
+    counters = {index: _Counter(each) for index, each in meterings.items() if each.is_counter}
+    for (time_s, values), interval_s, (next_s, following) in with_intervals(rows):
+        powers = list(values)
+        for index in meterings:
+            if (value := values[index]) is None or math.isnan(interval_s):
+                powers[index] = None
+            elif index not in counters:
+                powers[index] = value * 3600 / interval_s
+            else:
+                after = following[index] if following else None
+                powers[index] = counters[index].rate(value, after, next_s - time_s, interval_s)
+        yield time_s, tuple(powers)
+
+
+class _Counter:
+    """Across a reset, a roll-over, a jump or a long gap, the power is unknown."""
+
+    def __init__(self, metering: Metering) -> None:
+        self._sign, self._max_per_h = metering.sign, _JUMP * metering.high_per_h
+        self._fell_from = math.inf
+
+    def rate(
+        self, value: float, after: float | None, step_s: float, usual_s: float
+    ) -> float | None:
+        if after is None:
+            return None
+        rise = self._sign * (after - value)
+        if rise == 0:
+            return 0.0
+        # A logger that cannot reach its meter writes 0, and later the old count again.
+        returns = self._sign * after >= self._fell_from
+        self._fell_from = self._sign * value if rise < 0 else math.inf
+        rate = rise * 3600 / step_s
+        is_gap = step_s > max(1.5 * usual_s, _SPREAD_S)
+        return (
+            None if rise < 0 or returns or is_gap or rate > self._max_per_h else self._sign * rate
+        )

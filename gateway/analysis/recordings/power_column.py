@@ -1,0 +1,93 @@
+"""Settles a power column's unit, and whether it holds power, energy or a counter."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from gateway.analysis.recordings.energy import Course, Metering
+from gateway.analysis.recordings.errors import refusal
+from gateway.analysis.recordings.headings import Column, Heading, words
+from gateway.analysis.recordings.options import POWER_UNITS, unit_among
+from gateway.config.reading import ReadOptions
+
+_KW_PER = {"w": 0.001, "kw": 1.0, "mw": 1000.0, "gw": 1e6}
+_ENERGY = re.compile(
+    r".*(?:energ[yi][ae]?|yield|ertrag|z[äa]e?hler|arbeit|opbrengst)(?:stand)?|énergie"
+    r"|counter|cumulative|cumul|lifetime|e(?:total|today|day)"
+)
+_POWER = re.compile(r"power|.*leistung|puissance|poten[cz]i?a|vermogen|effekt|teho")
+
+
+def is_power_or_energy(unit: str) -> bool:
+    return unit.lower().removesuffix("h") in _KW_PER
+
+
+def settle_power(
+    path: Path,
+    column: Column,
+    heading: Heading,
+    options: ReadOptions,
+    survey: Callable[[float], Course],
+    notes: list[str],
+) -> tuple[float, Metering | None]:
+    """The kW in one of the column's units, and for energy how it becomes power."""
+    given, sign = unit_among(options, POWER_UNITS), -1.0 if options.negate else 1.0
+    quantity = options.quantity if column.main else None
+    if heading.unit and not is_power_or_energy(heading.unit):
+        cause = f"{heading} is in {heading.unit}, which is no power"
+        raise refusal(path, None, f"{cause}; {column.advice}")
+    unit = heading.unit.lower() or given or ""
+    is_energy = unit.endswith("h") or quantity in ("energy", "counter")
+    if is_energy and quantity == "power":
+        cause = f"{heading} is in {heading.unit or options.unit}, which is energy"
+        raise refusal(path, None, f"{cause}; leave out --quantity")
+    if not (heading.unit or is_energy or quantity) and _names_energy(heading):
+        cause = f"{heading} is named like energy, and states no unit"
+        advice = "give --unit Wh, kWh or MWh, or if it is power after all, --quantity power"
+        raise refusal(path, None, f"{cause}; {advice}")
+    metering = None
+    if is_energy:
+        metering = _metering(path, heading, quantity, survey, sign)
+        what = "a running counter" if metering.is_counter else "the energy of each interval"
+        notes.append(f"{path}: {heading} is read as {what}, and converted to power")
+    elif column.daily and not quantity and survey(sign).is_counter:
+        cause = f"{heading} hardly ever falls, like a running counter of energy"
+        advice = "give --quantity counter, or if it is power after all, --quantity power"
+        raise refusal(path, None, f"{cause}; {advice}")
+    if not unit:
+        unit = "" if is_energy else column.usual_unit(heading)
+        if not unit:
+            units = "Wh, kWh or MWh" if is_energy else "W, kW or MW"
+            raise refusal(path, None, f"{heading} does not say its unit; give --unit {units}")
+        if column.main and unit == "kW":
+            notes.append(f"{path}: {heading} names no unit, and is taken as kW; see --unit")
+    # Only this spelling is milliwatts: `power_mw` is megawatts.
+    kw_per = 1e-6 if heading.unit[:2] == "mW" else _KW_PER[unit.lower().removesuffix("h")]
+    return sign * kw_per, metering
+
+
+def _names_energy(heading: Heading) -> bool:
+    found = words(heading.name)
+    is_named = any(map(_ENERGY.fullmatch, [*found, "".join(found)]))
+    return is_named and not any(map(_POWER.fullmatch, found))
+
+
+def _metering(
+    path: Path,
+    heading: Heading,
+    quantity: str | None,
+    survey: Callable[[float], Course],
+    sign: float,
+) -> Metering:
+    if quantity == "energy":
+        return Metering(is_counter=False)
+    courses = {way: survey(way) for way in (sign, -sign)}
+    for way, course in courses.items():
+        if course.is_counter:
+            return Metering(True, way, course.high_per_h)
+    if quantity == "counter":
+        return Metering(True, 1.0, courses[1.0].high_per_h)
+    if all(course.is_level for course in courses.values()):
+        return Metering(is_counter=False)
+    cause = f"{heading} could be the energy of each interval or a running counter"
+    raise refusal(path, None, f"{cause}; give --quantity energy or --quantity counter")

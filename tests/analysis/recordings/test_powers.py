@@ -1,0 +1,117 @@
+"""One plant's power, in the forms that portals and loggers give it."""
+
+from datetime import UTC, datetime, timedelta
+from itertools import accumulate
+
+import pytest
+from pytest import approx
+
+from gateway.analysis.forecast import from_csv
+from gateway.analysis.recordings import ReadOptions, RecordingError
+
+DAY_KW = [0] * 7 + [1, 2, 3, 4, 5, 6, 5, 4, 3, 2, 1] + [0] * 6
+KW = DAY_KW * 3
+START = datetime(2024, 6, 13, tzinfo=UTC)
+TOTAL = list(accumulate(KW, initial=0))
+
+
+def rows(values, step_h=1, before="", shift_s=0):
+    times = (START + timedelta(hours=n * step_h, seconds=shift_s) for n in range(len(values)))
+    return [f"{t:%F %T},{before}{v}" for t, v in zip(times, values, strict=True) if v is not None]
+
+
+def quarters(values):
+    return [value for value in values for _ in range(4)]
+
+
+ONE, TWO = rows([kw / 4 for kw in KW], before="A,"), rows([kw * 3 / 4 for kw in KW], before="B,")
+SUM = {"sum_over": "Inverter"}
+FORMS = {
+    "watts, whatever --unit says": ("Power (W)", rows([1000 * kw for kw in KW]), {"unit": "MW"}),
+    "Wh a quarter": ("E (Wh)", rows(quarters([250 * kw for kw in KW]), 0.25), {"unit": "W"}),
+    "the rate changes": (
+        "kWh",
+        rows(quarters([kw / 4 for kw in KW[:36]]), 0.25) + rows(KW)[36:],
+        {},
+    ),
+    "stamped at the end": ("kWh", rows(KW, shift_s=3600), {"stamped": "end"}),
+    "a total that is none": ("Total yield kWh", rows(KW), {}),
+    "counter": ("Value [MWh]", rows([41 + kwh / 1000 for kwh in TOTAL]), {}),
+    "counter of each day": ("Today (kWh)", rows(list(accumulate(DAY_KW[:-1], initial=0)) * 3), {}),
+    "counter that runs down": ("kWh", rows([-kwh for kwh in TOTAL]), {"negate": True}),
+    "counter with no heading": ("Value", rows(TOTAL), {"quantity": "counter", "unit": "kWh"}),
+    "negative": ("power_kw", rows([-kw for kw in KW]), {"negate": True}),
+    "a column of units": ("Value,Unit", rows([f"{1000 * kw},W" for kw in KW]), {"unit": "kW"}),
+    "devices in turn": ("Inverter,kW", sorted(ONE + TWO), SUM),
+    "devices in blocks": ("Inverter,kW", ONE + TWO, SUM),
+    "devices polled apart": (
+        "Inverter,kW",
+        sorted(ONE + rows([kw * 3 / 4 for kw in KW], 1, "B,", 2)),
+        SUM,
+    ),
+    "one device": ("Inverter,kW", sorted(ONE + rows(KW, before="C,")), {"where": "Inverter=C"}),
+}
+
+
+@pytest.fixture
+def hourly(saved):
+    def read(header, lines, options):
+        path = saved("\n".join([f"time,{header}", *lines]))
+        periods, _ = from_csv.power(path, ReadOptions(**options), 3600)
+        assert periods.first * 3600 == START.timestamp()
+        return [None if kw != kw else kw for kw in periods.values.tolist()]
+
+    return read
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_power(hourly, form):
+    found = hourly(*FORMS[form])
+    assert found[:23] + found[24:47] == approx(2 * DAY_KW[:23])
+
+
+@pytest.mark.parametrize(
+    ("counts", "unknown"),
+    [
+        ([(kwh + 50) % 100 for kwh in TOTAL], [35]),
+        ([kwh if n < 35 else kwh - TOTAL[35] for n, kwh in enumerate(TOTAL)], [34]),
+        ([0 if n == 35 else kwh for n, kwh in enumerate(TOTAL)], [34, 35]),
+        ([kwh + 9000 * (n > 35) for n, kwh in enumerate(TOTAL)], [35]),
+        ([None if 15 < n < 33 else kwh for n, kwh in enumerate(TOTAL)], range(15, 33)),
+    ],
+    ids=["roll-over", "reset", "stray zero", "new meter", "gap"],
+)
+def test_a_counters_accidents_are_unknown_power(hourly, counts, unknown):
+    expected = [None if n in unknown else kw for n, kw in enumerate(KW)]
+    assert hourly("kWh", rows(counts), {}) == expected
+
+
+def test_a_missing_row_does_not_halve_the_energy_before_it(hourly):
+    holed = [None if n == 12 else kw for n, kw in enumerate(KW)]
+    assert hourly("kWh", rows(holed), {}) == holed
+
+
+def test_a_sum_needs_every_device(hourly):
+    assert hourly("Inverter,kW", ONE + TWO[:12] + TWO[13:], SUM)[11:14] == [5, None, 5]
+
+
+@pytest.mark.parametrize(
+    ("header", "lines", "options", "cause"),
+    [
+        ("power_kw", rows(TOTAL), {}, "running counter.*--quantity counter"),
+        ("Yield", rows(KW), {"unit": "W"}, "named like energy"),
+        ("kWh", rows(KW), {"quantity": "power"}, "which is energy"),
+        ("Power (kVA)", rows(KW), {}, "which is no power"),
+        ("power_kw", rows(KW, 24), {}, "a day apart"),
+        ("power_kw", rows([-kw for kw in KW]), {}, "no value .* is above 0.*--negate"),
+        ("power_kw", rows([0.01 - kw for kw in KW]), {}, "mostly below 0.*--negate"),
+        ("Inverter,kW", ONE + rows([kw / 4 for kw in KW], before="B,"), {}, "--sum-over Inverter"),
+        ("Dach,kW", ONE + TWO, {}, "--sum-over Dach"),
+        ("Inverter,kW", ONE + rows(KW, before="Total,"), SUM, "--where Inverter=Total"),
+        (*FORMS["devices polled apart"][:2], {}, "--sum-over Inverter"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_what_would_make_a_wrong_offer_is_refused(hourly, header, lines, options, cause):
+    with pytest.raises(RecordingError, match=cause):
+        hourly(header, lines, options)
