@@ -1,37 +1,51 @@
 """Reads a test log, whoever recorded it, and tells from its signal which test it is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate, islice
 from pathlib import Path
 
+from gateway.analysis.prequal.log_columns import FREQUENCY_OPTION, as_hz, frequency, power
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial
 from gateway.analysis.prequal.results import Outcome, judge
 from gateway.analysis.prequal.trace import EnergyStates, LogError, Trace
-from gateway.analysis.recordings import Column, Heading, ReadOptions, read_table
+from gateway.analysis.recordings import Column, ReadOptions, read_table
 from gateway.analysis.tso_log import SERVICES
 
 MAX_ROWS = 1_000_000
-_KW_PER_UNIT = {"w": 0.001, "kw": 1.0, "mw": 1000.0}
-_TSO_POWERS = ("insacpow", "calcbaseline", "nem")
 _STATES = ("NEM", "AEM", "NEM_MW")
 _COLUMNS = (
-    Column("InsAcPow", ("power_kw", "power", "active_power", "p")),
+    power("InsAcPow", "power_kw", "power", "active_power", "p", main=True),
     Column("ApplFreqSig", ("applied_hz", "applied_frequency"), required=False),
-    Column("GridFreq", ("frequency_hz", "frequency", "freq", "f"), required=False),
-    Column("activation_kw", ("activation",), required=False),
-    Column("CalcBaseline", ("baseline_kw", "baseline"), required=False),
+    frequency("GridFreq", "frequency_hz", "frequency", "freq", "f"),
+    Column(
+        "activation_kw", ("activation",), required=False, is_power=True, usual_unit=lambda _: ""
+    ),
+    power("CalcBaseline", "baseline_kw", "baseline"),
     Column("SOC", ("soc_pct",), required=False),
-    *(Column(f"{state}_{SERVICES[p]}", required=False) for p in NORDIC_FCR for state in _STATES),
+    *(
+        Column(f"{state}_{SERVICES[p]}", required=False)
+        for p in NORDIC_FCR
+        for state in _STATES[:2]
+    ),
+    *(power(f"NEM_MW_{SERVICES[p]}") for p in NORDIC_FCR),
 )
 
 
 def judge_log(
-    subject: Subject, trials: Sequence[Trial], path: Path, options: ReadOptions | None = None
+    subject: Subject,
+    trials: Sequence[Trial],
+    path: Path,
+    options: ReadOptions | None = None,
+    frequency_column: str | None = None,
+    tell: Callable[[list[str]], None] = lambda notes: None,
 ) -> list[Outcome]:
     """Raises RecordingError or LogError, each naming the file."""
     try:
-        return _judged(subject, trials, _Log(path, options), path.name)
+        log = _Log(path, options or ReadOptions(), frequency_column)
+        tell(log.notes)
+        return _judged(subject, trials, log, path.name)
     except LogError as error:
         raise LogError(f"{path}: {error}") from None
 
@@ -39,8 +53,9 @@ def judge_log(
 class _Log:
     """The columns that hold any value, with powers in kW."""
 
-    def __init__(self, path: Path, options: ReadOptions | None) -> None:
-        table = read_table(path, _COLUMNS, options)
+    def __init__(self, path: Path, options: ReadOptions, frequency_column: str | None) -> None:
+        chosen = [replace(c, choice=frequency_column) if c.option else c for c in _COLUMNS]
+        table = read_table(path, chosen, options)
         self._time_s: list[float] = []
         rows = []
         for time_s, values in islice(table, MAX_ROWS + 1):
@@ -48,12 +63,14 @@ class _Log:
             rows.append(values)
         if len(rows) > MAX_ROWS:
             raise LogError(f"it has over {MAX_ROWS:,} rows; cut it down to the test")
-        self._headings = table.found
+        self._headings, self._kw_per, self.notes = table.found, table.kw_per, table.notes
         self._columns = {
             column.name: values
             for column, values in zip(_COLUMNS, zip(*rows, strict=True), strict=False)
             if any(value is not None for value in values)
         }
+        for name in self._columns.keys() & {"ApplFreqSig", "GridFreq"}:
+            self._columns[name] = as_hz(table, name, options, self._columns[name])
 
     def trace(self, activated: bool) -> Trace | None:
         names = ("activation_kw",) if activated else ("ApplFreqSig", "GridFreq")
@@ -69,7 +86,7 @@ class _Log:
             """A slow column may be filled in only now and then."""
             if (cells := self._columns.get(name)) is None:
                 return []
-            scale = _kw_per_unit(self._headings[name]) if is_power else 1.0
+            scale = self._kw_per[name] if is_power else 1.0
             first = next(cell for cell in cells if cell is not None)
             held = list(accumulate(cells, lambda a, b: a if b is None else b, initial=first))
             return [scale * (held[row + 1] or 0.0) for row in rows]
@@ -84,17 +101,13 @@ class _Log:
         return trace
 
 
-def _kw_per_unit(heading: Heading) -> float:
-    unit = heading.unit.lower() or "mw" * heading.name.lower().startswith(_TSO_POWERS)
-    if unit not in _KW_PER_UNIT:
-        raise LogError(f"{heading} does not say its unit; add (W), (kW) or (MW) to the heading")
-    return _KW_PER_UNIT[unit]
-
-
 def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> list[Outcome]:
     traces = {activated: log.trace(activated) for activated in (False, True)}
     if not any(traces.values()):
-        raise LogError("it has no signal; it needs ApplFreqSig, frequency_hz or activation_kw")
+        raise LogError(
+            "it has no signal; it needs ApplFreqSig, frequency_hz or activation_kw, "
+            f"or give {FREQUENCY_OPTION} with a name or a position"
+        )
 
     def outcomes() -> Iterator[Outcome]:
         for trial in trials:

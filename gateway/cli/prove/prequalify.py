@@ -16,12 +16,12 @@ from gateway.analysis.prequal.recorder import Recorder
 from gateway.analysis.prequal.results import Outcome, Results, Source
 from gateway.analysis.prequal.trace import LogError
 from gateway.analysis.recordings import ReadOptions, RecordingError
-from gateway.cli import recording_options as reading
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument
 from gateway.cli.prove import prequalify_view as view
 from gateway.cli.prove.prequalify_folder import REPORT, open_folder, save
 from gateway.cli.prove.prequalify_live import ChargeError, LiveRig, run_live
 from gateway.cli.prove.prequalify_subject import capacities_kw, chosen_trials, subject_of
+from gateway.cli.recording_options import PANEL, reads_recordings, tell
 from gateway.config.site import Site, load_site
 from gateway.flexframe.records import rfc3339
 from gateway.local_api.requests import GetStatus
@@ -29,6 +29,7 @@ from gateway.uplink.local import DaemonError, ask
 from hil.simulation import prequal_rig
 
 
+@reads_recordings
 def prequalify(
     site: SiteArgument,
     out: Annotated[
@@ -55,11 +56,11 @@ def prequalify(
     ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Move real power without asking.")] = False,
     as_json: JsonOption = False,
-    timezone: reading.Timezone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    time_column: reading.TimeColumn = None,
+    frequency_column: Annotated[
+        str | None, typer.Option(help="The frequency's heading in the logs.", rich_help_panel=PANEL)
+    ] = None,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Run the TSO's tests on the real DERs or their models, or judge logs of them."""
     loaded = load_site(site)
@@ -77,8 +78,7 @@ def prequalify(
     results = Results(name, source, subject, rfc3339(time.time()), version("dergate"))
     try:
         files = list(_log_files(logs or []))
-        options = ReadOptions(timezone, date_order, decimal, encoding, time_column)
-        _judge_logs(results, trials, files, options)
+        _judge_logs(results, trials, files, options, frequency_column)
         open_folder(out, results, resume, files)
         if not logs:
             done = results.outcomes.keys() - results.failed_tests()
@@ -120,10 +120,14 @@ def _log_files(paths: Sequence[Path]) -> Iterator[Path]:
 
 
 def _judge_logs(
-    results: Results, trials: Sequence[Trial], files: Sequence[Path], options: ReadOptions
+    results: Results,
+    trials: Sequence[Trial],
+    files: Sequence[Path],
+    options: ReadOptions,
+    frequency_column: str | None,
 ) -> None:
     for file in dict.fromkeys(files):
-        for outcome in judge_log(results.subject, trials, file, options):
+        for outcome in judge_log(results.subject, trials, file, options, frequency_column, tell):
             name = outcome.trial.name
             if (other := results.outcomes.setdefault(name, outcome)) is not outcome:
                 raise CommandError(f"{file}: is a second log of {name}; give it or {other.log}")
