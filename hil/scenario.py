@@ -27,7 +27,7 @@ MAX_ENTRIES = 10_000
 SITE_VALUES = ("frequency_hz", "power_kw", "connection_kw", "load_kw")
 
 
-class Change(ReadOptions):
+class Change(Section, ReadOptions):
     """It rules the frequency until the next one begins. The reading options are its recording's."""
 
     at_s: float = Field(default=0.0, ge=0)

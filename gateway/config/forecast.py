@@ -4,8 +4,8 @@ from datetime import time
 from typing import Literal
 
 from gateway.config.flexibility import TimeOfDay
-from gateway.config.reading import ReadOptions
 from gateway.config.section import LocalPath, Section
+from gateway.read_options import ReadOptions
 
 
 class ForecastSettings(Section):

@@ -18,7 +18,7 @@ from gateway.analysis.recordings.options import (
     respelt,
 )
 from gateway.analysis.recordings.table import Table
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 __all__ = [
     "FREQUENCY_UNITS",

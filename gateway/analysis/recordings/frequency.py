@@ -17,7 +17,7 @@ from gateway.analysis.recordings.holds import with_holds
 from gateway.analysis.recordings.opening import Opening
 from gateway.analysis.recordings.options import FREQUENCY_UNITS, require_units, unit_among
 from gateway.analysis.recordings.table import Table
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 
 class FrequencyReading(NamedTuple):

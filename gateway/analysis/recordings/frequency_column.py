@@ -10,7 +10,7 @@ from gateway.analysis.recordings.layout import Layout, is_remark
 from gateway.analysis.recordings.numbers import split_number
 from gateway.analysis.recordings.options import FREQUENCY_UNITS, unit_among
 from gateway.analysis.recordings.table import Table
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 _FREQUENCY = re.compile(r"f$|m?hz$|δf$|df$|.*(fr[eé][qk]|taajuus)")
 _DEVIATION = re.compile(r"dev$|deviation|delta|df$|δ|.*(abweichung|poikkeama|avvik)")

@@ -17,7 +17,7 @@ from gateway.analysis.recordings.options import check_options, conditions, refus
 from gateway.analysis.recordings.power_column import settle_power
 from gateway.analysis.recordings.table import Table
 from gateway.analysis.recordings.timing import names_end, settle_timing, time_headings
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 
 class Opening:

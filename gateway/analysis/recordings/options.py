@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from gateway.analysis.recordings.errors import RecordingError
 from gateway.analysis.recordings.numbers import sentinels
 from gateway.analysis.recordings.zones import zone_named
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 FREQUENCY_UNITS = ("hz", "mhz", "deviation-hz", "deviation-mhz")
 POWER_UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")

@@ -8,7 +8,7 @@ from gateway.analysis.recordings.energy import Course, Metering
 from gateway.analysis.recordings.errors import refusal
 from gateway.analysis.recordings.headings import Column, Heading, words
 from gateway.analysis.recordings.options import POWER_UNITS, unit_among
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 _KW_PER = {"w": 0.001, "kw": 1.0, "mw": 1000.0, "gw": 1e6}
 _ENERGY = re.compile(

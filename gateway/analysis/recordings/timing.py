@@ -15,7 +15,7 @@ from gateway.analysis.recordings.headings import Heading, chosen, listed, names_
 from gateway.analysis.recordings.layout import Layout, is_remark, kind_of
 from gateway.analysis.recordings.numbers import NumberFormat
 from gateway.analysis.recordings.stamps import Stamp
-from gateway.config.reading import ReadOptions
+from gateway.read_options import ReadOptions
 
 _UNITS_S = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 _UNIX_S = (5e8, 5e9)  # 1985 to 2128

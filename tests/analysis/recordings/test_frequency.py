@@ -135,7 +135,7 @@ def test_memory_does_not_grow_with_the_file(saved, direction):
         finally:
             tracemalloc.stop()
 
-    assert peak(36_000) < 1.3 * peak(18_000)
+    assert peak(28_000) < 1.2 * peak(14_000)
 
 
 def test_real_nordic_trip(real_data):

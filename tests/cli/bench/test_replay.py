@@ -4,7 +4,8 @@ import json
 import pytest
 from pytest import approx
 
-from tests.sites import dergate, droop_kw, real_data, write_site
+from tests.cli.in_process import dergate
+from tests.sites import droop_kw, real_data, write_site
 
 
 @pytest.fixture

@@ -19,9 +19,10 @@ from gateway.store.files import database_path
 from gateway.store.orders import OrderStore
 from gateway.store.pending import Entry
 from gateway.store.rows import pack
+from tests.cli.in_process import dergate
 from tests.control.mixed import BATTERY, PV, relay, write_mixed
 from tests.peers import Mosquitto, Subscriber, wait_for
-from tests.sites import dergate, real_data, write_site
+from tests.sites import real_data, write_site
 
 
 def sun(hour):

@@ -6,15 +6,15 @@ key wherever a site or scenario file names a recording.
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field
-
-from gateway.config.section import Section
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 _Text = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 """A column's position may be written without quotes."""
 
 
-class ReadOptions(Section):
+class ReadOptions(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
+
     timezone: str | None = Field(
         default=None,
         description="Zone of stamps with no offset, such as Europe/Oslo. Default: UTC.",
