@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gateway.frequency.injected import MeterPath
+
 
 @dataclass(frozen=True, slots=True)
 class Test:
@@ -13,6 +15,8 @@ class Test:
 
     name: str
     frequency_hz: float = field(compare=False)
+    meter: MeterPath = field(default=MeterPath(), compare=False)
+    """What the signal passes through. It counts as it is when the test starts."""
 
 
 class Reactive(NamedTuple):

@@ -29,10 +29,8 @@ from gateway.control.products.reservoir import ReservoirProduct
 from gateway.control.spec import Response, SiteSpec
 from gateway.control.supervision import Supervision
 from gateway.flexframe.reading import Reading
+from gateway.frequency.injected import InjectedSource
 from gateway.frequency.selector import Selector, Trusted
-from gateway.frequency.source import Source, SourceSpec
-
-_TEST_SIGNAL = SourceSpec("test", 0.1, None, refresh_s=0.1)
 
 
 class Decision(NamedTuple):
@@ -77,7 +75,7 @@ class Controller:
         self._dispatch = Dispatch(self.ders, self._merit, self.baselines)
         self._speed_classes: list[SpeedClass] = []
         self._speeds: object = None
-        self._signal: Source | None = None
+        self._signal: InjectedSource | None = None
         self._followed: Trusted | None = None
         self._managed_at: float | None = None
         self._shift_kw = self._baseline_kw = self._low_kw = self._high_kw = 0.0
@@ -215,15 +213,10 @@ class Controller:
         return True
 
     def _applied(self, now: float, test: Test) -> Trusted | None:
-        """A test's signal passes the same spike gate as a meter's, so the test shows its delay."""
-        nominal_hz = self._spec.frequency.nominal_hz
-        signal = self._signal = self._signal or Source(_TEST_SIGNAL, nominal_hz)
-        signal.observe(now, test.frequency_hz)
-        if signal.hz is None:
-            return None
-        return Trusted(
-            signal.hz, signal.hz - nominal_hz, "test", signal.believed_at, signal.samples
-        )
+        if self._signal is None:
+            nominal_hz = self._spec.frequency.nominal_hz
+            self._signal = InjectedSource(test.meter, nominal_hz, now, test.frequency_hz)
+        return self._signal.follow(now, test.frequency_hz)
 
     def _manage(self, now: float) -> None:
         if self._managed_at is None:

@@ -112,6 +112,11 @@ class InjectSignal(Request[replies.Injected]):
     frequency_hz: Annotated[float, Field(ge=45, le=65)]
     sold_kw: dict[str, Annotated[float, Field(ge=0, le=1e7)]] = field(default_factory=dict)
     activation_kw: dict[_Activated, _ActivationKw] = field(default_factory=dict)
+    step_hz: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    lag_s: _Seconds = 0.0
+    """These two are the meter's, as declared. Control adds what it has seen of it."""
+    fingerprint: str | None = None
+    """Of the settings by which the test will be judged, which must be those in force."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,7 @@ from pytest import approx
 
 from gateway.control.active_orders import Orders
 from gateway.daemon.control.signal_injection import SignalInjection
+from gateway.frequency.injected import MeterPath
 from gateway.frequency.samples import Samples
 from gateway.frequency.selector import Trusted
 from gateway.local_api.requests import InjectSignal, RequestError, parse
@@ -73,3 +74,11 @@ def test_the_daemon_follows_a_test_until_its_requests_stop(tmp_path, meter, batt
     assert {product["maintained_kw"] for product in sample["products"].values()} == {0}
     wait_for(lambda: battery.setpoint_kw == approx(-10, abs=0.01), 20, "the grid's answer")
     assert "DELIVERING" in dergate("status", site).stdout
+
+
+def test_the_signal_passes_the_meter_as_its_readings_have_shown_it():
+    samples, mode = Samples(0.05), SignalInjection(0.1, lambda *_: None)
+    for second in range(12):
+        samples.add(second, 50 + 0.02 * (second % 2))
+    mode.renew(12.0, REQUEST, grid(50.0)._replace(samples=samples), Orders())
+    assert mode.orders(Orders()).test.meter == MeterPath(0.05, 1.0, 0.02)

@@ -117,6 +117,7 @@ class Requests:
         cycle, now = self._cycle, self._loop.time()
         if cycle.step_tested:
             raise RequestError(f"no test can start: {cycle.step_tested} is in a step test")
+        cycle.signal_injection.check_settings(request, cycle.site)
         cycle.signal_injection.renew(now, request, cycle.decision.frequency, cycle.book.orders)
         cycle.step()
         cycle.signal_injection.check_not_ended(request.run)

@@ -9,14 +9,20 @@ ended so is refused from then on: it must not start again unseen.
 from collections.abc import Callable
 from dataclasses import replace
 
+from gateway.config.site import Site
+from gateway.config.tested import fingerprint_of_tests
 from gateway.control.active_orders import Orders, Test
 from gateway.control.controller import Controller, Decision
 from gateway.control.products import PRODUCTS
 from gateway.control.reporting.limits import held_kw, limit_in_the_way
+from gateway.frequency.injected import MeterPath
 from gateway.frequency.selector import Trusted
 from gateway.local_api.requests import InjectSignal, RequestError
 
 LEASE_S = 2.0
+_ENOUGH_VALUES = 8
+_COARSE_HZ = 0.002
+"""A smallest change under this may be the grid's own, and not the meter's step."""
 TOUCH_KW = 1e-3
 """A baseline that has given way to a limit leaves the reserves exactly no room to spare."""
 
@@ -28,10 +34,21 @@ class SignalInjection:
         self._run: str | int | None = None
         self._until = 0.0
         self._ended: tuple[str | int | None, str] = None, ""
+        self._in_force: tuple[Site, str] | None = None
 
     @property
     def is_running(self) -> bool:
         return self._orders is not None
+
+    def check_settings(self, request: InjectSignal, site: Site) -> None:
+        if request.fingerprint is None:
+            return
+        if self._in_force is None or self._in_force[0] is not site:
+            self._in_force = site, fingerprint_of_tests(site, PRODUCTS)
+        if request.fingerprint != self._in_force[1]:
+            raise RequestError(
+                "the daemon runs on other settings than the site file's; run `dergate reload`"
+            )
 
     def renew(
         self, now: float, request: InjectSignal, frequency: Trusted | None, booked: Orders
@@ -47,12 +64,13 @@ class SignalInjection:
             raise RequestError(f"no test can start: {cause}")
         if not self._orders:
             self._tell("test_started", "test mode began: no capacity is offered until it ends")
+        assert frequency
         self._run, self._until = request.run, now + LEASE_S
         self._orders = replace(
             self._orders or booked,
             sold_kw=request.sold_kw,
             activation_kw=request.activation_kw,
-            test=Test(request.name, request.frequency_hz),
+            test=Test(request.name, request.frequency_hz, _meter_path(request, frequency)),
         )
 
     def check_not_ended(self, run: str | int) -> None:
@@ -96,6 +114,14 @@ class SignalInjection:
         if abs(frequency.deviation_hz) > self.abort_hz:
             return f"the grid is disturbed, at {frequency.hz:.3f} Hz"
         return None
+
+
+def _meter_path(request: InjectSignal, frequency: Trusted) -> MeterPath:
+    """Of the source in use, whose readings may show it slower or coarser than is declared."""
+    samples, step_hz = frequency.samples, request.step_hz
+    if len(samples.recent) >= _ENOUGH_VALUES and samples.smallest_change_hz >= _COARSE_HZ:
+        step_hz = max(step_hz, round(samples.smallest_change_hz, 3))
+    return MeterPath(samples.poll_s, samples.refresh_s, step_hz or None, lag_s=request.lag_s)
 
 
 def _of_the_book(frozen: Orders, booked: Orders) -> str | None:
