@@ -41,7 +41,7 @@ async def live() -> bool:
         results = await asyncio.to_thread(prequalify, demo.site, *options)
     for each in results["requirements"]:
         print(f"  {each['id']} {each['name']}: {each['figure']} {each['unit']}, {each['verdict']}")
-    return bool(results["passed"])
+    return bool(results["tests_passed"])
 
 
 def main() -> None:

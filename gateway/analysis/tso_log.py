@@ -76,14 +76,16 @@ class LogWriter:
         test: bool,
         timezone: Timezone,
         suffix: str = "",
+        more_powers: Sequence[str] = (),
     ) -> None:
         self._file, self._products, self._test = file, products, test
         self._timezone: Timezone = timezone
         headings = ["DateTime", *_SITE, *["ApplFreqSig"] * test]
         headings += [f"{name}_{SERVICES[product]}" for product in products for name in _PRODUCT]
+        headings += more_powers
         file.write(",".join(heading + suffix for heading in headings) + "\r\n")
 
-    def write(self, unix_s: float, sample: Sample) -> None:
+    def write(self, unix_s: float, sample: Sample, *more_kw: float | None) -> None:
         cells = [
             _stamp(unix_s, self._timezone),
             _mw(sample["power_kw"]),
@@ -97,6 +99,7 @@ class LogWriter:
         if self._test:
             cells.append(_number(sample["applied_hz"]))
         cells += [self._cells(name, sample["products"].get(name)) for name in self._products]
+        cells += map(_mw, more_kw)
         self._file.write(",".join(cells) + "\r\n")
 
     def _cells(self, name: str, product: ProductSample | None) -> str:

@@ -85,7 +85,7 @@ def _unproven(site: Site, measured: Measured) -> Iterator[tuple[str, str]]:
             yield f"ders.{name}.model", cause
 
 
-def _slowed(site: Site, measured: Measured) -> Iterator[tuple[str, str]]:
+def slowed(site: Site, measured: Measured) -> Iterator[tuple[str, str]]:
     spec, orders = site.spec(), site.standing_orders()
     slow = {name: why for name in orders.sold_kw if (why := too_slow(spec, measured, name))}
     if not slow:
@@ -118,7 +118,7 @@ def _crowded_out(site: Site) -> Iterator[tuple[str, str]]:
 def _doubts(site: Site, measured: Measured, proofs: Proofs) -> Iterator[tuple[str, str]]:
     yield from _too_small(site)
     yield from _crowded_out(site)
-    yield from _slowed(site, measured)
+    yield from slowed(site, measured)
     yield from _unproven(site, measured)
     yield from fitness.doubts(site, proofs)
     yield from wire_time.doubts(site)

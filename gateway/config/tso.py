@@ -12,3 +12,4 @@ class TsoSettings(Section):
     area: str = Field(default="Area", pattern=r"^[A-Za-z0-9-]{1,16}$")
     timezone: Literal["UTC", "CET"] = "UTC"
     measurement_lag_s: float = Field(default=1.0, ge=0, le=10)
+    power: Literal["ders", "connection"] = "ders"

@@ -5,20 +5,51 @@ import multiprocessing
 import os
 import signal
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from functools import partial
 
 from gateway.analysis.prequal.plan import Subject, Trial, start_soc_pct
 from gateway.analysis.prequal.recorder import Recorder
 from gateway.analysis.prequal.results import Outcome, judge
-from gateway.config.site import Site
+from gateway.config.measuring import meter_path, reading_interval_s
+from gateway.config.site import Settings, Site
 from gateway.control.active_orders import Orders, Test
 from gateway.flexframe.records import Sample
-from hil.simulation.site import Simulation
+from gateway.state import speeds
+from hil.simulation.site import TICK_S, Simulation
+
+_FINE_S, _FINE_FOR_S = 0.02, 2.0
+"""FFR's limits are so short that control is stepped this often after its signal has changed."""
+
+
+def _as_known(site: Site) -> Site:
+    """Where a `bench` table is silent, a device is as its profile and its measurements say."""
+    measured, settings = speeds.recall(site), site.settings
+
+    def known(name: str, device: Settings) -> Settings:
+        facts, read_by = {}, name
+        if der := settings.ders.get(name):
+            read_by = der.power_meter or name
+            speed = measured.get(name) or der.spec(name, site.profiles[name]).response
+            facts = {"dead_time_s": speed.dead_time_s, "lag_s": speed.lag_s}
+            if speed.ramp_kw_per_s < math.inf:
+                facts["ramp_kw_per_s"] = speed.ramp_kw_per_s
+        if (every_s := reading_interval_s(site, read_by)) > TICK_S:
+            facts["refresh_s"] = every_s
+        bench = device.bench.model_copy(update=facts | device.bench.model_dump(exclude_none=True))
+        return device.model_copy(update={"bench": bench})
+
+    devices = {
+        "ders": {name: known(name, der) for name, der in settings.ders.items()},
+        "meters": {name: known(name, meter) for name, meter in settings.meters.items()},
+    }
+    return replace(site, settings=settings.model_copy(update=devices))
 
 
 class SimulatedRig:
     def __init__(self, site: Site, soc_pct: float | None, epoch_s: float) -> None:
-        self.simulation = Simulation(site)
+        self.simulation = Simulation(_as_known(site))
+        self._meter, self._fine_until = meter_path(site, on_bench=True), 0.0
         self._epoch_s = epoch_s
         self._asked: tuple[Trial, float] | None = None
         for plant in self.simulation.plants.values():
@@ -26,19 +57,28 @@ class SimulatedRig:
                 plant.soc_pct = soc_pct
 
     def tick(self, interval_s: float) -> float:
-        self.simulation.advance(round(self.simulation.now + interval_s, 6))
-        return self._epoch_s + self.simulation.now
+        simulation, due_s = self.simulation, round(self.simulation.now + interval_s, 6)
+        while (fine_s := round(simulation.now + _FINE_S, 6)) < min(due_s, self._fine_until):
+            simulation.advance(fine_s)
+            self._step()
+        simulation.advance(due_s)
+        return self._epoch_s + due_s
 
     def apply(self, trial: Trial, signal: float) -> tuple[float, Sample]:
         simulation = self.simulation
         if (trial, signal) != self._asked:
             self._asked = trial, signal
             activation_kw = {trial.activated: signal} if trial.activated else {}
-            test = Test(trial.name, 50.0 if trial.activated else signal)
+            test = Test(trial.name, 50.0 if trial.activated else signal, trial.through(self._meter))
             simulation.orders = Orders(trial.sold_kw, activation_kw, test)
-        # The grid is calm, but not so still that its meter counts as frozen.
-        simulation.step(50 + round(0.005 * math.sin(simulation.now // 1 / 9), 3))
+            if trial.product == "ffr":
+                self._fine_until = simulation.now + _FINE_FOR_S
+        self._step()
         return self._epoch_s + simulation.now, simulation.sample()
+
+    def _step(self) -> None:
+        # The grid is calm, but not so still that its meter counts as frozen.
+        self.simulation.step(50 + round(0.005 * math.sin(self.simulation.now // 1 / 9), 3))
 
 
 def simulate(

@@ -7,6 +7,7 @@ from gateway.analysis.prequal.trace import Series, Trace
 from gateway.analysis.prequal.verdict import Reduction, Requirement
 
 _FCR_TRANSIENT_S = 90
+_FCR_BEGINS_S = 2
 _PERMITTED_PCT = 10
 # No under-delivery is allowed of FCR or mFRR, so theirs is the meter's accuracy.
 _DELIVERED_PCT = {"fcr_ce": (99, 120), "afrr": (95, 110), "mfrr": (99, 120)}
@@ -40,18 +41,35 @@ def judge_call(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
         reduction = Reduction("steady", 0, given / 100)
         name = f"Mean power in call {number}"
         found.append(Requirement("Call", name, given, "%", minimum, maximum, reduction))
+        lowest = min(pct.between(call.start_s + settled_s, call.end_s).moving_means(60))
+        name, reduction = f"Lowest minute of call {number}", Reduction("steady", 0, lowest / 95)
+        found.append(Requirement("Call", name, lowest, "%", 95, None, reduction))
     peak = max(max(pct.between(p.start_s, p.start_s + change_s).values) - means[p] for p in calls)
     found += [
         _time("Within 10 % of the call's mean after", pct, means, calls, None, change_s),
         Requirement("Call", "Overshoot in the change", peak, "%", maximum=_OVERSHOOT_PCT[kind]),
     ]
     if kind == "fcr_ce":
-        found.append(_time("Half the power after", pct, means, calls, 50, 15))
+        behind = max(_behind_pct(pct, call, means[call]) for call in calls)
+        found += [
+            _time("First reaction (1 %) after", pct, means, calls, 1, _FCR_BEGINS_S),
+            _time("Half the power after", pct, means, calls, 50, 15),
+            Requirement("Call", "Furthest behind a linear rise", behind, "%", maximum=5),
+        ]
         found += _band("Transient", deviations(change_s, settled_s), 20, 30)
     elif kind == "afrr":
         found.append(_time("First reaction (1 %) after", pct, means, calls, 1, 30))
     stationary = deviations(settled_s, None)
     return [*found, *_band("Stationary", stationary, _PERMITTED_PCT, _TOLERATED_PCT[kind])]
+
+
+def _behind_pct(pct: Series, call: Phase, mean_pct: float) -> float:
+    """Regulation 2017/1485, article 154(7): half by 15 s, and then linearly to all by 30 s."""
+    full_pct = min(mean_pct, 100)
+    line = Series([_FCR_BEGINS_S, 15, 30], [0, full_pct / 2, full_pct])
+    rising = pct.between(call.start_s + _FCR_BEGINS_S, call.start_s + 30)
+    pairs = zip(rising.time_s, rising.values, strict=True)
+    return max(line.at(time_s - call.start_s) - value for time_s, value in pairs)
 
 
 def _time(

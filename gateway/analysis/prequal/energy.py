@@ -1,7 +1,7 @@
 """Energy management of a limited reservoir (R12, TR 3.5.3).
 
-The log's NEM and AEM flags say when each was on. What the power must then be is worked out here
-from the rule, and compared with the measured power.
+The log's NEM and AEM flags say when each was on, which is held against its state of charge. What
+the power must then be is worked out here from the rule, and compared with the measured power.
 """
 
 import math
@@ -11,6 +11,7 @@ from statistics import StatisticsError, linear_regression
 
 from gateway.analysis.prequal.phases import Phase, find_phases
 from gateway.analysis.prequal.plan import Subject, Trial, droop
+from gateway.analysis.prequal.reservoir import LIMITS, judge_size, judge_switching
 from gateway.analysis.prequal.sequences import Until
 from gateway.analysis.prequal.trace import EnergyStates, LogError, Series, Trace
 from gateway.analysis.prequal.verdict import Requirement
@@ -23,6 +24,9 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
     phases = find_phases(trace, trial)
     if absent := [product for product in trial.sold_kw if product not in trace.states]:
         raise LogError(f"{trial.name} needs the NEM, AEM and NEM_MW columns of {absent[0]}")
+    if not trace.soc_pct:
+        raise LogError(f"{trial.name} needs the SOC column")
+    assert subject.reservoir
     states = trace.states[trial.product]
 
     def rows(phase: Phase) -> slice:
@@ -51,7 +55,8 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
         Requirement("R12", "Steps that end with AEM on", aem_on, "", minimum=sides),
         Requirement("R12", "NEM or AEM still on at the end", left_on, "", 0, 0),
         Requirement("R12", "Power: furthest from the NEM and AEM formulas", worst, "%", maximum=10),
-        *subject.set_aside,
+        *judge_switching(subject.reservoir, trial.product, trial.sold_kw, trace),
+        *judge_size(subject.reservoir, trace, [(p.start_s, p.end_s) for p in phases]),
     ]
 
 
@@ -88,7 +93,7 @@ def expected_kw(subject: Subject, trial: Trial, trace: Trace) -> Series:
     rows = [bisect_left(trace.time_s, time_s - 1e-6) for time_s in times_s]
     total_kw = [0.0] * len(rows)
     for product, capacity_kw in trial.sold_kw.items():
-        share = subject.nem_share.get(product, 0.34 if product == "fcr_n" else 0.2)
+        share = subject.nem_share.get(product, LIMITS[product].nem_share)
         shares = _shares(product, share, trace, trace.states[product], rows)
         total_kw = [kw + capacity_kw * each for kw, each in zip(total_kw, shares, strict=True)]
     return Series(times_s, total_kw)

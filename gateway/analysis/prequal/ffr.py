@@ -1,5 +1,7 @@
 """Nordic FFR: each activation in the log, from the moment that the trigger is passed."""
 
+from itertools import pairwise
+
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.trace import LogError, Series, Trace
@@ -7,18 +9,40 @@ from gateway.analysis.prequal.verdict import Reduction, Requirement
 
 _RECOVERY_WAIT_S = 15
 _REST_S = 2
+_NEAR_HZ = 0.0505
+_CYCLE_S = 905
+"""It must be ready again after 15 min. The rest is for the signal's timing."""
 
 
 def triggers_s(subject: Subject, trace: Trace) -> list[float]:
     """Passing the trigger again within a minute belongs to the same activation."""
     found: list[float] = []
-    for time_s, hz in zip(trace.time_s, trace.signal, strict=True):
-        if hz <= subject.ffr_trigger_hz and (not found or time_s > found[-1] + 60):
+    for time_s, (before_hz, hz) in zip(trace.time_s[1:], pairwise(trace.signal), strict=True):
+        if hz <= subject.ffr_trigger_hz < before_hz and (not found or time_s > found[-1] + 60):
             found.append(time_s)
     below = sum(hz <= subject.ffr_trigger_hz for hz in trace.signal) / len(trace.signal)
     if not found or below > 0.5 or trace.signal[0] < 49.95 or max(trace.signal) > 50.05:
         raise OtherTestError(f"its signal does not dip from 50 Hz to {subject.ffr_trigger_hz:g} Hz")
     return found
+
+
+def left_unshown(subject: Subject, trace: Trace) -> str | None:
+    starts_s, lacks = triggers_s(subject, trace), []
+    if not any(_tries_trigger(subject, trace, start_s) for start_s in starts_s):
+        lacks.append("a step or a slow ramp from just above the trigger to just below it")
+    if not any(after - before <= _CYCLE_S for before, after in pairwise(starts_s)):
+        lacks.append("a second activation within 15 min")
+    return ", and ".join(lacks) or None
+
+
+def _tries_trigger(subject: Subject, trace: Trace, start_s: float) -> bool:
+    """By a ramp of at most 0.2 Hz/s, or a wait in which a false start would show."""
+    signal, trigger_hz = Series(trace.time_s, trace.signal), subject.ffr_trigger_hz
+    before = signal.between(start_s - subject.ffr_full_s, start_s)
+    is_ramp = len(set(before.values)) > 5 and min(before.changes(0.5)) >= -0.11
+    has_waited = max(before.values) <= trigger_hz + _NEAR_HZ
+    lowest_hz = min(signal.between(start_s, start_s + 0.2).values)
+    return lowest_hz >= trigger_hz - _NEAR_HZ - 0.02 * is_ramp and (is_ramp or has_waited)
 
 
 def moved_kw(trace: Trace) -> Series:
@@ -35,7 +59,11 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
     if starts_s[0] < first_s + _REST_S or starts_s[-1] + needed_s > trace.time_s[-1]:
         raise LogError(f"it needs {_REST_S} s before the trigger and {needed_s:g} s after it")
     pct = moved_kw(trace).scaled(0, trial.capacity_kw / 100)
-    early = max(pct.between(first_s, starts_s[0] - 0.1).values)
+    waits_s = [first_s, *(start_s - 10 for start_s in starts_s[1:])]
+    early = max(
+        max(pct.between(wait_s, start_s - 0.1).values)
+        for wait_s, start_s in zip(waits_s, starts_s, strict=True)
+    )
     found = [Requirement("FFR", "Response above the trigger", early, "%", maximum=5)]
     ends_s = [*starts_s[1:], trace.time_s[-1]]
     for number, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True), 1):
@@ -43,7 +71,8 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
         supported_s = start_s + full_s + support_s
         minimum = min(pct.between(start_s + full_s, supported_s).values)
         whole, after = pct.between(start_s, end_s), pct.between(supported_s, end_s)
-        over = 100 * (max(whole.values) / minimum - 1) if minimum > 1 else None
+        # More than was tested is not bought, so it is overdelivery too.
+        over = 100 * (max(whole.values) / min(minimum, 100) - 1) if minimum > 1 else None
         waiting = pct.between(supported_s, supported_s + _RECOVERY_WAIT_S)
         held = f"{which} least power from {full_s:g} s on, for {support_s:g} s"
         found += [

@@ -105,14 +105,15 @@ def _ffr_details(subject: Subject, outcome: Outcome) -> Iterator[Html]:
 def _linearity(subject: Subject, outcome: Outcome) -> Html:
     trial = outcome.trial
     corners = [*_ALLOWED_N, (50.1, -95)] if trial.product == "fcr_n" else _ALLOWED_D
+    if trial.product == "fcr_ce":
+        corners = [(49.85, 70), (49.85, 95), (50, 20), (50, 5), (50.15, -70), (50.15, -95)]
+        corners += [(50, -20), (50, -5)]
     area = Shape("allowed", [(50 + trial.sign * (hz - 50), trial.sign * y) for hz, y in corners])
     stairs = steps.stairs(subject, trial, outcome.trace)
     pct = [each for stair in stairs for each in (stair.min_pct, stair.max_pct)]
     hz = [stair.hz for stair in stairs for _ in range(2)]
     dots = Line("10 s means", hz, pct, joined=False, marks=[""] * len(hz))
-    return xy_plot(
-        "R11: linearity", [dots], "Applied frequency, Hz", "% of capacity", shapes=[area]
-    )
+    return xy_plot("Linearity", [dots], "Applied frequency, Hz", "% of capacity", shapes=[area])
 
 
 def transfer_figures(product: str, transfer: sines.Transfer) -> Html:

@@ -9,7 +9,7 @@ from gateway.analysis.prequal.log_columns import FREQUENCY_OPTION, as_hz, freque
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial
 from gateway.analysis.prequal.results import Outcome, judge
-from gateway.analysis.prequal.trace import EnergyStates, LogError, Trace
+from gateway.analysis.prequal.trace import MAX_GAP_S, EnergyStates, LogError, Trace
 from gateway.analysis.recordings import Column, ReadOptions, read_table
 from gateway.analysis.tso_log import SERVICES
 
@@ -23,6 +23,8 @@ _COLUMNS = (
         "activation_kw", ("activation",), required=False, is_power=True, usual_unit=lambda _: ""
     ),
     power("CalcBaseline", "baseline_kw", "baseline"),
+    power("InsAcPow_station", "station_kw", "connection_kw"),
+    power("InsAcPow_ders", "ders_kw"),
     Column("SOC", ("soc_pct",), required=False),
     *(
         Column(f"{state}_{SERVICES[p]}", required=False)
@@ -72,7 +74,7 @@ class _Log:
         for name in self._columns.keys() & {"ApplFreqSig", "GridFreq"}:
             self._columns[name] = as_hz(table, name, options, self._columns[name])
 
-    def trace(self, activated: bool) -> Trace | None:
+    def trace(self, activated: bool, second: str) -> Trace | None:
         names = ("activation_kw",) if activated else ("ApplFreqSig", "GridFreq")
         signal = next((name for name in names if name in self._columns), None)
         if signal is None:
@@ -94,6 +96,14 @@ class _Log:
         trace = Trace([self._time_s[row] for row in rows], values(signal, activated))
         trace.power_kw, trace.baseline_kw = values("InsAcPow", True), values("CalcBaseline", True)
         trace.soc_pct = values("SOC")
+        trace.grid_hz = values("GridFreq") if signal == "ApplFreqSig" else []
+        if cells := self._columns.get(second):
+            # A slower meter's cells may be blank in between, but not for long.
+            kw, read_s = None, 0.0
+            for row, time_s in zip(rows, trace.time_s, strict=True):
+                if (cell := cells[row]) is not None:
+                    kw, read_s = self._kw_per[second] * cell, time_s
+                trace.second_kw.append(kw if time_s - read_s <= MAX_GAP_S else None)
         for product in NORDIC_FCR:
             nem, aem, nem_kw = (values(f"{s}_{SERVICES[product]}", "MW" in s) for s in _STATES)
             if nem and aem and nem_kw:
@@ -102,7 +112,8 @@ class _Log:
 
 
 def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> list[Outcome]:
-    traces = {activated: log.trace(activated) for activated in (False, True)}
+    second = "InsAcPow_ders" if subject.power.is_connection else "InsAcPow_station"
+    traces = {activated: log.trace(activated, second) for activated in (False, True)}
     if not any(traces.values()):
         raise LogError(
             "it has no signal; it needs ApplFreqSig, frequency_hz or activation_kw, "

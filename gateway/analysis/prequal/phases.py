@@ -22,9 +22,12 @@ class Phase:
     start_s: float
     end_s: float
 
+    @property
+    def steady_s(self) -> float:
+        return min(STEADY_S, (self.end_s - self.start_s) / 2)
+
     def steady(self, series: Series) -> float:
-        span_s = min(STEADY_S, (self.end_s - self.start_s) / 2)
-        return series.mean(self.end_s - span_s, self.end_s)
+        return series.mean(self.end_s - self.steady_s, self.end_s)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +48,8 @@ def find_phases(trace: Trace, trial: Trial) -> list[Phase]:
         run = seen[first : first + len(levels)]
         if run == levels[: len(run)] and len(run) >= (min_steps or len(levels)):
             phases = _timed(trace, trial, plateaus[first : first + len(run)], tolerance)
-            _require_holds(trial, phases if len(run) == len(levels) else phases[:-1])
+            _require_shape(trace, trial, phases, plateaus[first:], tolerance)
+            _require_holds(trace, trial, phases if len(run) == len(levels) else phases[:-1])
             return phases
     raise OtherTestError(f"its signal does not go through {', '.join(f'{x:g}' for x in levels)}")
 
@@ -58,7 +62,7 @@ def left_unshown(trace: Trace, trial: Trial) -> str | None:
     if len(phases) < len(trial.steps):
         return "the two last ramps, with FCR-N on"
     for step, phase in zip(trial.steps, phases, strict=True):
-        if step.short_s and phase.end_s - phase.start_s < 0.95 * step.hold_s:
+        if step.short_s and phase.end_s - phase.start_s < _min_hold_s(trace, step.hold_s):
             return f"the endurance hold of {step.hold_s:g} s"
     return None
 
@@ -98,10 +102,34 @@ def _timed(trace: Trace, trial: Trial, plateaus: list[_Plateau], tolerance: floa
     ]
 
 
-def _require_holds(trial: Trial, phases: list[Phase]) -> None:
+def _require_shape(
+    trace: Trace, trial: Trial, phases: list[Phase], plateaus: list[_Plateau], tolerance: float
+) -> None:
+    """A signal that is steeper or stronger than the rule's would flatter the plant."""
+    level = phases[0].level
+    for step, phase, plateau in zip(trial.steps, phases, plateaus, strict=False):
+        held = trace.signal[plateau.first : plateau.last + 1]
+        if sum(abs(value - step.level) > tolerance for value in held) > 0.05 * len(held):
+            raise LogError(f"its signal strays from {step.level:g} while that is to be held")
+        if step.rate_per_s:
+            ramp_s = (abs(step.level - level) - tolerance) / step.rate_per_s
+            if trace.time_s[plateau.first] - phase.start_s < 0.9 * ramp_s - 0.05:
+                raise LogError(
+                    f"its ramp to {step.level:g} Hz is steeper than {step.rate_per_s:g} Hz/s"
+                )
+        level = step.level
+
+
+def _min_hold_s(trace: Trace, hold_s: float) -> float:
+    """Each end of a hold may fall between two rows."""
+    row_s = (trace.time_s[-1] - trace.time_s[0]) / (len(trace.time_s) - 1)
+    return hold_s - 2 * row_s - min(0.05 * hold_s, 2.0)
+
+
+def _require_holds(trace: Trace, trial: Trial, phases: list[Phase]) -> None:
     for number, (step, phase) in enumerate(zip(trial.steps, phases, strict=False)):
         # A log may begin late in the wait before a test, which is all that its first step is.
-        min_s = (step.short_s or step.hold_s) * (0.95 if number else 0.3) - 1
+        min_s = _min_hold_s(trace, (step.short_s or step.hold_s) * (1 if number else 0.3))
         if (held_s := phase.end_s - phase.start_s) < min_s:
             unit = "kW" if trial.activated else "Hz"
             raise LogError(

@@ -1,12 +1,15 @@
 """Which tests apply to a site, given what it sells."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
 from gateway.analysis.prequal import sequences
+from gateway.analysis.prequal.reservoir import Reservoir
 from gateway.analysis.prequal.sequences import Steps
+from gateway.analysis.prequal.trace import PowerSource
 from gateway.analysis.prequal.verdict import Requirement
+from gateway.frequency.injected import MeterPath
 
 TITLES = {
     "fcr_n": "FCR-N",
@@ -35,14 +38,16 @@ class Subject:
     """What is being prequalified."""
 
     sold_kw: Mapping[str, float]
-    storage_kwh: float = 0.0
+    reservoir: Reservoir | None = None
     energy_tests: Mapping[str, EnergyTest] = field(default_factory=dict)
     """For each product that a limited energy reservoir provides."""
-    set_aside: tuple[Requirement, ...] = ()
-    """The power and energy that such a reservoir must have, against its nameplate."""
+    conditions: Mapping[str, tuple[Requirement, ...]] = field(default_factory=dict)
+    """By product, what is asked of the site itself."""
+    fingerprints: Mapping[str, str] = field(default_factory=dict)
+    """By product, of the settings on which its tests rest."""
+    power: PowerSource = field(default_factory=PowerSource)
     nem_share: Mapping[str, float] = field(default_factory=dict)
     static: frozenset[str] = frozenset()
-    stepwise: bool = False
     stages: Mapping[str, int] = field(default_factory=dict)
     """For a site with nothing but stepped DERs, the levels within each product's range."""
     symmetric: bool = False
@@ -51,6 +56,10 @@ class Subject:
     ffr_trigger_hz: float = 49.7
     ffr_full_s: float = 1.3
     ffr_support_s: float = 30.0
+
+    @property
+    def storage_kwh(self) -> float:
+        return self.reservoir.capacity_kwh if self.reservoir else 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,11 +101,26 @@ class Trial:
         """FCR-N's energy test lasts many hours, so it takes the 5 Hz that the rule allows."""
         return 0.2 if self.name == "fcr_n.energy" else 0.1
 
+    @property
+    def max_interval_s(self) -> float:
+        """The slowest log that the rule accepts."""
+        slow_s = {"fcr_n": 0.2, "fcr_ce": 1.0}
+        return 2.0 if self.activated else slow_s.get(self.product, 0.1)
+
+    def through(self, meter: MeterPath) -> MeterPath:
+        """The rule adds the meter's lag to a sine test's result, so its signal goes without."""
+        return replace(meter, lag_s=0.0) if self.kind == "sine" else meter
+
     def steady_kw(self, signal: float) -> float:
         """The theoretical steady-state response."""
         if self.activated:
             return signal
         return sum(kw * droop(product, signal) for product, kw in self.sold_kw.items())
+
+
+def resolution_mhz(product: str) -> float:
+    """The coarsest frequency measurement that the rule accepts."""
+    return 5 if product in NORDIC_FCR else 10
 
 
 def droop(product: str, hz: float) -> float:
@@ -112,6 +136,7 @@ def droop(product: str, hz: float) -> float:
 
 
 def plan(subject: Subject) -> list[Trial]:
+    """Linearity is always tested: no other test finds a relay, or a dead band in a DER."""
     trials: list[Trial] = []
     for product in (name for name in TITLES if subject.sold_kw.get(name)):
         if product == "fcr_n":
@@ -147,8 +172,7 @@ def _fcr_n(subject: Subject) -> Iterator[Trial]:
     yield Trial("fcr_n", "step", "1.1", sequences.fcr_n_steps(bool(energy)), sold)
     for period_s in sequences.SINE_PERIODS:
         yield Trial("fcr_n", "sine", "4.1", sequences.sine(50, period_s), sold, str(period_s))
-    if subject.stepwise:
-        yield Trial("fcr_n", "linearity", "5.1", sequences.fcr_n_linearity(), sold)
+    yield Trial("fcr_n", "linearity", "5.1", sequences.fcr_n_linearity(), sold)
     if energy:
         steps = sequences.fcr_n_energy()
         yield Trial("fcr_n", "energy", "Energy", steps, energy.sold_kw, "", energy.start_soc_pct)
@@ -173,8 +197,7 @@ def _fcr_d(subject: Subject, product: str) -> Iterator[Trial]:
             if period_s <= 70 and sines_stand_for(subject, product) == product:
                 steps = facing(sequences.sine(49.7, period_s))
                 yield Trial(product, "sine", sine_id, steps, sold, str(period_s))
-    if subject.stepwise or product in subject.static:
-        yield Trial(product, "linearity", linearity_id, facing(sequences.fcr_d_linearity()), sold)
+    yield Trial(product, "linearity", linearity_id, facing(sequences.fcr_d_linearity()), sold)
     if energy:
         steps = facing(sequences.fcr_d_energy())
         yield Trial(product, "energy", "Energy", steps, energy.sold_kw, "", energy.start_soc_pct)
@@ -189,6 +212,7 @@ def _other(subject: Subject, product: str) -> Iterator[Trial]:
         for way, hz in (("up", 49.8), ("down", 50.2)):
             steps = sequences.double_hump(product, 50, hz)
             yield Trial(product, "call", f"Call{way.title()}", steps, {product: kw}, way)
+        yield Trial(product, "linearity", "Linearity", sequences.fcr_ce_linearity(), {product: kw})
     else:
         steps = sequences.double_hump(product[:4], 0, kw if product.endswith("up") else -kw)
         yield Trial(product, "call", "Call", steps, {product: kw})

@@ -1,5 +1,6 @@
 """FCR-D's ramp tests: dynamic (R1 to R4, TR 3.1.2) and static (R5 to R7, TR 3.1.3)."""
 
+from gateway.analysis.prequal.holds import FCR_D, FCR_N, judge_hold
 from gateway.analysis.prequal.phases import Phase, find_phases
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.trace import Series, Trace
@@ -30,10 +31,12 @@ def _since(rest: Phase, trial: Trial, trace: Trace) -> Series:
 def _dynamic(trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requirement]:
     share = _since(phases[4], trial, trace)
     found = [steady_state("R1", "Steady-state error", phases[3].steady(share), 0.2, 0.75)]
+    found += judge_hold("R1", share, phases[3], FCR_D, 0.2, 0.75)
     for phase in phases[7:]:
-        moved_kw = phase.steady(trace.response) - phases[6].steady(trace.response)
+        both = trace.response.scaled(phases[6].steady(trace.response), trial.steady_kw(phase.level))
         name = f"Steady-state error with FCR-N, at {phase.level:g} Hz"
-        found.append(steady_state("R1b", name, moved_kw / trial.steady_kw(phase.level), 0.2, 0.75))
+        found.append(steady_state("R1b", name, phase.steady(both), 0.2, 0.75))
+        found += judge_hold("R1b", both, phase, FCR_N, 0.2, 0.75)
     overshoot_s = _overshoot_s(_since(phases[0], trial, trace), phases[1].start_s + 4.4)
     return [
         *found,
@@ -74,6 +77,7 @@ def _static(trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requirement
         begun_s -= normal_s - back.start_s
     return [
         steady_state("R1", "Steady-state error", held, 0.1, 0.75),
+        *judge_hold("R1", share, ramp, FCR_D, 0.1, 0.75),
         *_speed(share, ramp, 0.84),
         Requirement("R5", "Peak", 100 * max(rising.values), "%", maximum=120),
         Requirement(

@@ -1,13 +1,13 @@
 """Runs one test and writes its log: the Nordic TSOs' CSV, or a plain one for a German call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TextIO
 
 from gateway.analysis import tso_log
 from gateway.analysis.prequal.plan import Trial
 from gateway.analysis.prequal.runner import Rig, Watcher, run_trial
-from gateway.analysis.prequal.trace import LogError, Trace
+from gateway.analysis.prequal.trace import LogError, PowerSource, Trace
 from gateway.flexframe.records import Sample, rfc3339
 
 
@@ -18,6 +18,7 @@ class Recorder:
     area: str
     timezone: Literal["UTC", "CET"]
     keeps_unfinished: bool = False
+    power: PowerSource = field(default_factory=PowerSource)
 
     def draft(self, trial: Trial) -> Path:
         return self.folder / f".{trial.name}.draft"
@@ -29,12 +30,12 @@ class Recorder:
             with draft.open("w", newline="", encoding="ascii") as file:
                 write = self._writer(trial, file)
 
-                def both(time_s: float, signal: float, sample: Sample) -> None:
-                    write(time_s, signal, sample)
+                def both(time_s: float, signal: float, sample: Sample, kw: float | None) -> None:
+                    write(time_s, signal, sample, kw)
                     if watch:
-                        watch(time_s, signal, sample)
+                        watch(time_s, signal, sample, kw)
 
-                trace = run_trial(trial, rig, both)
+                trace = run_trial(trial, rig, self.power, both)
             if not trace.time_s:
                 raise LogError("no DER gave its power")
             name = self._name(trial, trace)
@@ -59,17 +60,24 @@ class Recorder:
         )
 
     def _writer(self, trial: Trial, file: TextIO) -> Watcher:
+        second = "ders" if self.power.is_connection else "station"
+        count = int(bool(self.power.connection_meter))
         if trial.kind == "call":
             signal = "activation_kw" if trial.activated else "applied_hz"
-            file.write(f"time,{signal},power_kw,baseline_kw\r\n")
+            file.write(f"time,{signal},power_kw,baseline_kw{f',{second}_kw' * count}\r\n")
 
-            def write(time_s: float, signal: float, sample: Sample) -> None:
-                power = "" if sample["power_kw"] is None else sample["power_kw"]
-                file.write(f"{rfc3339(time_s)},{signal},{power},{sample['baseline_kw']}\r\n")
+            def write(time_s: float, signal: float, sample: Sample, kw: float | None) -> None:
+                cells = rfc3339(time_s), signal, sample["power_kw"], sample["baseline_kw"], kw
+                file.write(",".join("" if c is None else str(c) for c in cells[: 4 + count]))
+                file.write("\r\n")
 
             return write
-        suffix = trial.variant if trial.kind == "sine" else ""
         writer = tso_log.LogWriter(
-            file, list(trial.sold_kw), test=True, timezone=self.timezone, suffix=suffix
+            file,
+            list(trial.sold_kw),
+            test=True,
+            timezone=self.timezone,
+            suffix=trial.variant if trial.kind == "sine" else "",
+            more_powers=[f"InsAcPow_{second}"] * count,
         )
-        return lambda time_s, _, sample: writer.write(time_s, sample)
+        return lambda time_s, _, sample, kw: writer.write(time_s, sample, *[kw] * count)

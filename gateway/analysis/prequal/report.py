@@ -27,13 +27,24 @@ _METHOD = (
     "The response is the measured power less the logged baseline. Positive power is injection.",
     "Percentages are of the tested capacity, and verdicts are for that capacity, unreduced. "
     "The capacity that qualifies is the tested one times the smaller reduction factor.",
-    "A steady state is the mean of a step's last 60 s.",
+    "A steady state is the mean of a step's last 60 s. Each hold is judged over its whole length.",
     "R1 to R12 are numbered as in the Nordic TSOs' Technical Requirements for Frequency "
     "Containment Reserve Provision, v1.1. Limits for FFR and the German calls come from "
     "secondary sources. Each TSO may be stricter.",
     "One operating point was tested. A TSO may ask for more, and for an hour's log of operation "
     "on the real frequency.",
 )
+
+
+def source_lines(results: Results) -> list[str]:
+    power, source = results.power, SOURCES[results.source]
+    if results.is_simulated and results.source == "logs":
+        source += ", in a simulation; no real power moved"
+    rate = f", with a new value every {power.interval_s:g} s" if power.interval_s else ""
+    checked = "No second meter confirms it"
+    if results.is_cross_checked:
+        checked = "The DERs and the connection meter are compared"
+    return [f"{source}.", f"The power is that of {power.label}{rate}. {checked}."]
 
 
 def headline(results: Results) -> str:
@@ -43,9 +54,10 @@ def headline(results: Results) -> str:
     rest = f"; tests still to run: {missing}" if missing else ""
     if failed:
         return f"Failed: {failed} of {len(judged)} requirements are not met{rest}"
-    if not judged:
+    if not results.outcomes:
         return f"No test was finished{rest}"
-    return f"{'Incomplete' if missing else 'Passed'}: all {len(judged)} requirements are met{rest}"
+    is_whole = results.passed and not missing
+    return f"{'Passed' if is_whole else 'Incomplete'}: all {len(judged)} requirements are met{rest}"
 
 
 def report(results: Results) -> Html:
@@ -60,10 +72,11 @@ def report(results: Results) -> Html:
     about = {"Evaluated": results.time, "Evaluator": f"dergate {results.version}"}
     if results.subject.storage_kwh:
         about["Storage"] = f"{results.subject.storage_kwh:g} kWh"
+    source, power = source_lines(results)
     return pages.page(
         f"Prequalification of {results.site}",
         banner(headline(results), results.stopped or "", tone),
-        banner(SOURCES[results.source], NOTICE, "note"),
+        banner(source, f"{power} {NOTICE}", "note"),
         _capacities(results),
         pages.facts(about),
         pages.section("Not met", table(["Product", *_HEADINGS], failures)) if failures else "",
@@ -110,6 +123,9 @@ def _capacities(results: Results) -> Html:
 def _product(results: Results, product: str) -> Iterator[Html]:
     if missing := results.missing(product):
         yield tag("p", f"Still to run: {', '.join(missing)}.")
+    if conditions := [each for test, each in results.requirements(product) if test == "site"]:
+        yield tag("h3", "The site")
+        yield _requirements(conditions)
     done = results.done(product)
     for outcome in done:
         trial = outcome.trial
@@ -151,4 +167,10 @@ def _sines(
         for outcome, point in swung
     ]
     yield table(["Period", *map(Number, headings)], rows)
+    logged = [
+        [f"{outcome.trial.variant} s", *_row(each)]
+        for outcome, _ in swung
+        for each in outcome.requirements[1:]
+    ]
+    yield table(["Period", *_HEADINGS], logged)
     yield pages.columns(*(figures.sine_figure(outcome, point) for outcome, point in swung))

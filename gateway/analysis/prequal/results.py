@@ -1,17 +1,20 @@
 """Judges logs, and gathers the verdicts of a whole prequalification."""
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from gateway.analysis.prequal import calls, energy, ffr, ramps, sines, steps
+from gateway.analysis.prequal.evidence import judge_evidence, power_interval_s
 from gateway.analysis.prequal.phases import left_unshown
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, plan, sines_stand_for
-from gateway.analysis.prequal.trace import Trace
+from gateway.analysis.prequal.trace import PowerSource, Trace
 from gateway.analysis.prequal.verdict import Capacity, Requirement, capacity
 
 Source = Literal["simulated", "live", "logs"]
 NOTICE = "This is dergate's own evaluation. It is not a TSO's approval."
+SIMULATED = "-simulated"
+"""Ends the resource in a simulated log's name, so that it is never taken for a measured one."""
 
 _JUDGES = {
     "step": steps.judge_steps,
@@ -31,15 +34,18 @@ class Outcome:
     requirements: list[Requirement]
     sine: sines.SinePoint | None
     unshown: str | None
+    power_interval_s: float | None
 
 
 def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcome:
     """Raises LogError where the log is not one of this test, or has holes."""
     trace.require_unbroken()
     judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
-    requirements = judged(subject, trial, trace)
+    requirements = judged(subject, trial, trace) + judge_evidence(subject, trial, trace)
     point = sines.sine_point(subject, trial, trace) if trial.kind == "sine" else None
-    return Outcome(trial, trace, log, requirements, point, left_unshown(trace, trial))
+    is_ffr = trial.product == "ffr"
+    unshown = ffr.left_unshown(subject, trace) if is_ffr else left_unshown(trace, trial)
+    return Outcome(trial, trace, log, requirements, point, unshown, power_interval_s(trace))
 
 
 @dataclass(slots=True)
@@ -52,15 +58,53 @@ class Results:
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     stopped: str | None = None
     """Why the tests that were asked for did not all run."""
+    asked: Sequence[Trial] = ()
+    """The tests that were asked for. By default, all that apply."""
 
     @property
     def products(self) -> list[str]:
         return [product for product in TITLES if self.subject.sold_kw.get(product)]
 
     @property
+    def tests_passed(self) -> bool:
+        """Each test that was asked for is shown whole, and nothing that was judged has failed."""
+        missing = {name for product in self.products for name in self.missing(product)}
+        is_shown = missing.isdisjoint(trial.name for trial in self.asked or plan(self.subject))
+        is_met = all(each.passed for p in self._in_scope for _, each in self.requirements(p))
+        return is_shown and is_met and not self.stopped
+
+    @property
     def passed(self) -> bool:
-        verdicts = [each.passed for p in self.products for _, each in self.requirements(p)]
-        return bool(verdicts) and all(verdicts) and not self.stopped
+        """As well, each product that those tests belong to has had all of its tests."""
+        products = {trial.product for trial in self.asked} or self.products
+        return self.tests_passed and not any(map(self.missing, products))
+
+    @property
+    def _in_scope(self) -> list[str]:
+        named = {trial.product for trial in self.asked}
+        return [p for p in self.products if not named or p in named or self.done(p)]
+
+    @property
+    def is_simulated(self) -> bool:
+        logs = (outcome.log for outcome in self.outcomes.values())
+        return self.source == "simulated" or any(f"{SIMULATED}_" in name for name in logs)
+
+    @property
+    def power(self) -> PowerSource:
+        """Where the judged power came from, and how often it truly had a new value."""
+        stated = self.subject.power
+        if self.source == "logs":
+            stated = PowerSource(connection_meter=stated.connection_meter)
+        seen_s = min(filter(None, (o.power_interval_s for o in self.outcomes.values())), default=0)
+        # Relays change seldom, however often they are read.
+        is_stepped = bool(self.subject.stages)
+        interval_s = max(stated.interval_s or 0, 0 if is_stepped else seen_s)
+        return replace(stated, interval_s=round(interval_s, 2) or None)
+
+    @property
+    def is_cross_checked(self) -> bool:
+        traces = [outcome.trace for outcome in self.outcomes.values()]
+        return bool(traces) and all(trace.second_kw for trace in traces)
 
     def trials(self, product: str) -> list[Trial]:
         lender = sines_stand_for(self.subject, product)
@@ -82,7 +126,9 @@ class Results:
         return points if len(points) == sum(t.kind == "sine" for t in self.trials(product)) else {}
 
     def requirements(self, product: str) -> Iterator[tuple[str, Requirement]]:
-        """Each with the name of its test."""
+        """Each with the name of its test, or with `site`."""
+        if product in self._in_scope:
+            yield from (("site", each) for each in self.subject.conditions.get(product, ()))
         for outcome in self.done(product):
             yield from ((outcome.trial.name, each) for each in outcome.requirements)
         if transfer := self.transfer(product):
@@ -103,9 +149,16 @@ class Results:
     def as_json(self) -> dict[str, Any]:
         return {
             "passed": self.passed,
+            "tests_passed": self.tests_passed,
             "complete": not any(map(self.missing, self.products)),
             "stopped": self.stopped,
             "source": self.source,
+            "simulated": self.is_simulated,
+            "power": {
+                "source": self.power.label,
+                "interval_s": self.power.interval_s,
+                "cross_checked": self.is_cross_checked,
+            },
             "notice": NOTICE,
             "site": self.site,
             "time": self.time,
@@ -123,7 +176,12 @@ class Results:
         found = self.capacity(product)
         figures = asdict(found) if found else dict.fromkeys(Capacity.__slots__)
         tested_kw = self.subject.sold_kw[product]
-        return figures | {"tested_kw": tested_kw, "missing_tests": self.missing(product)}
+        return figures | {
+            "passed": bool(found) and all(each.passed for _, each in self.requirements(product)),
+            "tested_kw": tested_kw,
+            "missing_tests": self.missing(product),
+            "fingerprint": self.subject.fingerprints.get(product),
+        }
 
 
 def _requirement_json(product: str, test: str, requirement: Requirement) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Protocol
 from gateway.analysis.prequal.energy import MEAN_S
 from gateway.analysis.prequal.plan import Trial
 from gateway.analysis.prequal.sequences import Until
-from gateway.analysis.prequal.trace import EnergyStates, Trace
+from gateway.analysis.prequal.trace import EnergyStates, PowerSource, Trace
 from gateway.flexframe.records import Sample
 
 SETTLING_S = 15
@@ -23,11 +23,12 @@ class Rig(Protocol):
         """The newest sample and its time, with the signal now in force."""
 
 
-Watcher = Callable[[float, float, Sample], None]
-"""Given each sample's time, its signal and the sample."""
+Watcher = Callable[[float, float, Sample, float | None], None]
+"""Given each sample's time, its signal, the sample with the power that is judged, and the power
+that cross-checks that."""
 
 
-def run_trial(trial: Trial, rig: Rig, watch: Watcher) -> Trace:
+def run_trial(trial: Trial, rig: Rig, power: PowerSource, watch: Watcher) -> Trace:
     """Ends early where a step waits for a charge that has stopped moving."""
     trace = Trace()
     if trial.kind == "energy":
@@ -37,7 +38,7 @@ def run_trial(trial: Trial, rig: Rig, watch: Watcher) -> Trace:
     settled_s = rig.tick(interval_s) + SETTLING_S
     while (now_s := rig.tick(interval_s)) < settled_s:
         rig.apply(trial, previous)
-    began_s = now_s
+    began_s, reading = now_s, _PowerReading(power)
     for step in trial.steps:
         wait = _Wait(step.until, trial.product, now_s) if step.until else None
         while now_s - began_s < step.hold_s - 1e-4 or (wait and not wait.is_over):
@@ -46,14 +47,33 @@ def run_trial(trial: Trial, rig: Rig, watch: Watcher) -> Trace:
             applied = sample["applied_hz"] if by_frequency else signal
             if at_s > logged_s and applied is not None:
                 logged_s = at_s
-                watch(at_s, applied, sample)
-                if (power_kw := sample["power_kw"]) is not None:
+                power_kw, second_kw = reading.of(sample)
+                sample["power_kw"] = power_kw
+                watch(at_s, applied, sample, second_kw)
+                if power_kw is not None:
                     trace.add(at_s, applied, power_kw, sample)
+                    trace.second_kw += [second_kw] * bool(power.connection_meter)
             if wait and not wait.goes_on(now_s, sample) and now_s - began_s > step.hold_s:
                 return trace
             now_s = rig.tick(interval_s)
         previous, began_s = step.level, now_s if wait else began_s + step.hold_s
     return trace
+
+
+class _PowerReading:
+    """A sum that has lost a DER is no measurement: a load that fell silent would look shed."""
+
+    def __init__(self, source: PowerSource) -> None:
+        self._source = source
+        self._counted: list[str] = []
+
+    def of(self, sample: Sample) -> tuple[float | None, float | None]:
+        """The power that is judged, and the one that cross-checks it."""
+        heard = [name for name, der in sample["ders"].items() if der["power_kw"] is not None]
+        self._counted = self._counted or heard
+        ders_kw = sample["power_kw"] if heard == self._counted else None
+        meter_kw = sample.get("connection_kw")
+        return (meter_kw, ders_kw) if self._source.is_connection else (ders_kw, meter_kw)
 
 
 class _Wait:

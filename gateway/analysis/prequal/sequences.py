@@ -93,6 +93,12 @@ def fcr_d_linearity() -> Steps:
     return tuple(Step(hz, 120) for hz in (49.9, 49.8, 49.7, 49.6, 49.5, 49.6, 49.7, 49.8, 49.91))
 
 
+def fcr_ce_linearity() -> Steps:
+    """The rule has no such test. Its first step lies just past the 10 mHz that may be ignored."""
+    offsets_hz = (0, -0.016, -0.05, -0.1, -0.15, 0.016, 0.05, 0.1, 0.15, 0)
+    return tuple(Step(round(50 + hz, 3), 120) for hz in offsets_hz)
+
+
 def fcr_n_energy() -> Steps:
     """TR 3.5.3."""
     table = (
@@ -126,7 +132,7 @@ def fcr_d_energy() -> Steps:
 def ffr_steps(trigger_hz: float) -> Steps:
     """To just above the trigger, then briefly past it; and the same again after 15 minutes."""
     near, past = Step(round(trigger_hz + 0.02, 3), 10), Step(round(trigger_hz - 0.02, 3), 3)
-    return Step(50, 10), near, past, Step(50, 890), near, past, Step(50, 90)
+    return Step(50, 10), near, past, Step(50, 887), near, past, Step(50, 90)
 
 
 def double_hump(kind: str, rest: float, called: float) -> Steps:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from operator import mul
 
+from gateway.analysis.prequal.evidence import is_through_meter
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.sequences import SINE_HZ, STATIONARY_PERIODS
-from gateway.analysis.prequal.trace import Series, Trace
+from gateway.analysis.prequal.trace import LogError, Series, Trace
 from gateway.analysis.prequal.verdict import Reduction, Requirement
 
 MARGIN, ACCEPTED_MARGIN = 0.43, 0.4085
@@ -65,6 +66,11 @@ def sine_point(subject: Subject, trial: Trial, trace: Trace) -> SinePoint:
     hz = fit_sine(Series(trace.time_s, trace.signal).between(start_s, end_s), period_s)
     if hz.misfit > 0.15 or max(abs(abs(hz.phasor) - SINE_HZ), abs(hz.offset - centre_hz)) > 0.02:
         raise other
+    if not (subject.measurement_lag_s or is_through_meter(trace)):
+        raise LogError(
+            "tso.measurement_lag_s is 0, but the log does not show that the signal went through "
+            "the meter, for which GridFreq must follow ApplFreqSig; give the meter's lag"
+        )
     power = fit_sine(trace.response.between(start_s, end_s), period_s)
     measured = power.phasor / -hz.phasor * _band_hz(trial.product) / trial.capacity_kw
     # A signal injected in software skips the meter, whose lag is put back here.

@@ -1,20 +1,28 @@
 """FCR-N's step test (R1, TR 3.1.1) and the linearity steps (R11, TR 3.4.2)."""
 
+import math
 from dataclasses import dataclass
 
+from gateway.analysis.prequal.holds import FCR_N, judge_hold
 from gateway.analysis.prequal.phases import STEADY_S, find_phases
-from gateway.analysis.prequal.plan import Subject, Trial, droop
+from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial, droop
 from gateway.analysis.prequal.trace import Trace
-from gateway.analysis.prequal.verdict import Requirement, steady_state
+from gateway.analysis.prequal.verdict import Reduction, Requirement, steady_state
+
+_LATEST_S = 180
+"""A stair may last 4 min, of which the last is judged. Of a longer one, all from then on is."""
 
 
 def judge_steps(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
-    before, up, down, after = (p.steady(trace.response) for p in find_phases(trace, trial)[2:])
-    base_kw, full_kw = (before + after) / 2, trial.capacity_kw
-    return [
-        steady_state("R1", "Steady-state error, upwards", (up - base_kw) / full_kw, 0.2, 0.9),
-        steady_state("R1", "Steady-state error, downwards", (base_kw - down) / full_kw, 0.2, 0.9),
-    ]
+    before, up, down, after = find_phases(trace, trial)[2:]
+    base_kw = (before.steady(trace.response) + after.steady(trace.response)) / 2
+    errors, holds = [], []
+    for way, sign, hold in (("upwards", 1, up), ("downwards", -1, down)):
+        share = trace.response.scaled(base_kw, sign * trial.capacity_kw)
+        name = f"Steady-state error, {way}"
+        errors.append(steady_state("R1", name, hold.steady(share), 0.2, 0.9))
+        holds += judge_hold("R1", share, hold, FCR_N, 0.2, 0.9)
+    return errors + holds
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,19 +49,35 @@ def stairs(subject: Subject, trial: Trial, trace: Trace) -> list[Stair]:
     judged = phases[1:5] if trial.product in subject.static else phases[1:]
     found = []
     for phase in judged:
-        means = response.between(phase.end_s - STEADY_S, phase.end_s).moving_means(10)
+        from_s = min(phase.end_s - STEADY_S, phase.start_s + _LATEST_S)
+        means = response.between(from_s, phase.end_s).moving_means(10)
         wanted_pct = 100 * droop(trial.product, phase.level)
         found.append(Stair(phase.level, wanted_pct, min(means), max(means)))
     return found
 
 
+def _reductions(trial: Trial, found: list[Stair], over: float) -> tuple[Reduction, Reduction]:
+    """The droop line and its tolerance are those of the capacity that is left."""
+    floor = {"fcr_n": 0.9, "fcr_ce": 0.0}.get(trial.product, 0.75)
+    maximum, minimum = math.inf, 0.0
+    for stair in found:
+        wanted, errors = abs(stair.wanted_pct), stair.errors_pct()
+        minimum = max(minimum, (wanted + max(errors)) / (wanted + over))
+        if wanted > 5:
+            maximum = min(maximum, (wanted + min(errors)) / (wanted - 5))
+    return Reduction("steady", floor, maximum), Reduction("steady", floor, math.inf, minimum)
+
+
 def judge_linearity(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
-    errors = [error for stair in stairs(subject, trial, trace) for error in stair.errors_pct()]
+    found_stairs = stairs(subject, trial, trace)
+    errors = [error for stair in found_stairs for error in stair.errors_pct()]
+    # Continental FCR may overfulfil by a fifth.
+    id, over = ("R11", 10) if trial.product in NORDIC_FCR else ("Droop", 20)
+    under_by, over_by = _reductions(trial, found_stairs, over)
+    name = "Linearity: furthest {} the droop line"
     found = [
-        Requirement(
-            "R11", "Linearity: furthest under the droop line", min(errors), "%", minimum=-5
-        ),
-        Requirement("R11", "Linearity: furthest over the droop line", max(errors), "%", maximum=10),
+        Requirement(id, name.format("under"), min(errors), "%", -5, None, under_by),
+        Requirement(id, name.format("over"), max(errors), "%", None, over, over_by),
     ]
     if (stages := subject.stages.get(trial.product)) is not None:
         minimum = 14 if trial.product == "fcr_n" else 7

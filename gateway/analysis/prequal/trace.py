@@ -1,5 +1,6 @@
 """One test's log, and the measures that the judges take of it."""
 
+import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,16 @@ MAX_GAP_S = 2.0
 
 class LogError(Exception):
     """The log cannot be judged. That is neither a pass nor a fail."""
+
+
+@dataclass(frozen=True, slots=True)
+class PowerSource:
+    label: str = "the log's power column"
+    interval_s: float | None = None
+    """How often it has a new value, as far as the site file tells."""
+    connection_meter: str | None = None
+    is_connection: bool = False
+    """The connection meter's power is the one judged, and the DERs' is the cross-check."""
 
 
 @dataclass(slots=True)
@@ -33,12 +44,18 @@ class Trace:
     baseline_kw: list[float] = field(default_factory=list)
     soc_pct: list[float] = field(default_factory=list)
     states: dict[str, EnergyStates] = field(default_factory=dict)
+    grid_hz: list[float] = field(default_factory=list)
+    """The meter's own reading, where the log has it beside the applied frequency."""
+    second_kw: list[float | None] = field(default_factory=list)
+    """The connection meter's power; or the DERs', where the meter's is the one judged."""
 
     def add(self, time_s: float, signal: float, power_kw: float, sample: Sample) -> None:
         self.time_s.append(time_s)
         self.signal.append(signal)
         self.power_kw.append(power_kw)
         self.baseline_kw.append(sample["baseline_kw"])
+        if hz := sample["frequency_hz"] or (self.grid_hz and self.grid_hz[-1]):
+            self.grid_hz += [hz] * (len(self.time_s) - len(self.grid_hz))
         if self.states:
             self.soc_pct.append(sample["soc_pct"] or (self.soc_pct or [0.0])[-1])
         for name, states in self.states.items():
@@ -56,6 +73,11 @@ class Trace:
         gaps_s = list(map(sub, self.time_s[1:], self.time_s))
         if not gaps_s:
             raise LogError("it has fewer than two rows with both a signal and a measured power")
+        if min(gaps_s) < 0:
+            raise LogError("its time runs backwards")
+        columns = self.time_s, self.signal, self.power_kw, self.baseline_kw, self.soc_pct
+        if not math.isfinite(sum(map(sum, columns))):
+            raise LogError("it holds a value that is not a finite number")
         if (gap_s := max(gaps_s)) > longest_s + 1e-3:
             at_s = self.time_s[gaps_s.index(gap_s)] - self.time_s[0]
             raise LogError(

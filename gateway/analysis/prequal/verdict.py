@@ -75,7 +75,7 @@ def capacity(tested_kw: float, requirements: Sequence[Requirement]) -> Capacity:
     factors = {"steady": 1.0, "dynamic": 1.0}
     for each in requirements:
         if each.reduction and not each.passed:
-            maximum = math.floor(max(each.reduction.maximum, 0.0) * 1000 + 1e-6) / 1000
+            maximum = math.floor(min(max(each.reduction.maximum, 0.0), 1.0) * 1000 + 1e-6) / 1000
             factors[each.reduction.kind] = min(factors[each.reduction.kind], maximum)
 
     def met(each: Requirement) -> bool:

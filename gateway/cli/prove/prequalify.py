@@ -13,15 +13,17 @@ import typer
 from gateway.analysis.prequal.logs import judge_log
 from gateway.analysis.prequal.plan import Subject, Trial, start_soc_pct
 from gateway.analysis.prequal.recorder import Recorder
-from gateway.analysis.prequal.results import Outcome, Results, Source
+from gateway.analysis.prequal.results import SIMULATED, Outcome, Results, Source
 from gateway.analysis.prequal.trace import LogError
 from gateway.analysis.recordings import ReadOptions, RecordingError
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument
 from gateway.cli.prove import prequalify_view as view
+from gateway.cli.prove.prequalify_conditions import REFUSED
 from gateway.cli.prove.prequalify_folder import REPORT, open_folder, save
 from gateway.cli.prove.prequalify_live import ChargeError, LiveRig, run_live
 from gateway.cli.prove.prequalify_subject import capacities_kw, chosen_trials, subject_of
 from gateway.cli.recording_options import PANEL, reads_recordings, tell
+from gateway.config.measuring import MIN_LAG_S
 from gateway.config.site import Site, load_site
 from gateway.flexframe.records import rfc3339
 from gateway.local_api.requests import GetStatus
@@ -64,7 +66,7 @@ def prequalify(
 ) -> None:
     """Run the TSO's tests on the real DERs or their models, or judge logs of them."""
     loaded = load_site(site)
-    subject = subject_of(loaded, capacities_kw(loaded, capacity or []))
+    subject = subject_of(loaded, capacities_kw(loaded, capacity or []), simulate)
     trials = chosen_trials(subject, test or [])
     if show_list:
         _list(subject, trials, as_json)
@@ -73,16 +75,26 @@ def prequalify(
         raise CommandError("give --out DIR, the folder for the logs and the report")
     if logs and (simulate or resume):
         raise CommandError("--logs runs no test, so it goes with neither --simulate nor --resume")
+    if not (logs or subject.measurement_lag_s):
+        raise CommandError(
+            f"{site}: tso.measurement_lag_s: an injected signal skips the meter, and no meter's "
+            f"lag is under {MIN_LAG_S:g} s; give its real lag, or leave the key out"
+        )
     source: Source = "logs" if logs else "simulated" if simulate else "live"
     name = loaded.settings.site.id
-    results = Results(name, source, subject, rfc3339(time.time()), version("dergate"))
+    results = Results(name, source, subject, rfc3339(time.time()), version("dergate"), asked=trials)
     try:
         files = list(_log_files(logs or []))
         _judge_logs(results, trials, files, options, frequency_column)
-        open_folder(out, results, resume, files)
+        outdated = open_folder(out, results, resume, files)
         if not logs:
-            done = results.outcomes.keys() - results.failed_tests()
-            _run(loaded, results, [t for t in trials if t.name not in done], out, yes)
+            done = {name for name, each in results.outcomes.items() if not each.unshown}
+            left = [t for t in trials if t.name not in done - results.failed_tests()]
+            if left and source == "live":
+                _confirm(loaded, subject, left, yes)
+            for log in outdated:
+                log.replace(f"{log}.outdated")
+            _run(loaded, results, left, out)
     except (RecordingError, LogError) as error:
         raise CommandError(error) from None
     except OSError as error:
@@ -94,7 +106,7 @@ def prequalify(
         print(*view.result_lines(results), f"Report: {out / REPORT}", sep="\n")
     if results.stopped:
         raise CommandError(f"{results.stopped}; --resume runs what is left", FAILED)
-    raise typer.Exit(0 if results.passed else FAILED)
+    raise typer.Exit(0 if results.tests_passed else FAILED)
 
 
 def _list(subject: Subject, trials: Sequence[Trial], as_json: bool) -> None:
@@ -133,17 +145,13 @@ def _judge_logs(
                 raise CommandError(f"{file}: is a second log of {name}; give it or {other.log}")
 
 
-def _run(site: Site, results: Results, trials: list[Trial], out: Path, yes: bool) -> None:
+def _run(site: Site, results: Results, trials: list[Trial], out: Path) -> None:
     tso, subject, live = site.settings.tso, results.subject, results.source == "live"
-    # A simulated log must not be taken for a measured one once it has left its folder.
-    resource = (tso.resource or site.settings.site.id) + ("" if live else "-simulated")
-    recorder = Recorder(out, resource, tso.area, tso.timezone, live)
+    resource = (tso.resource or site.settings.site.id) + ("" if live else SIMULATED)
+    recorder = Recorder(out, resource, tso.area, tso.timezone, live, subject.power)
     progress = view.Progress(trials)
     if live and trials:
-        _confirm(site, subject, trials, yes)
-        outcomes = run_live(
-            LiveRig(site.settings.site.state_dir), subject, trials, recorder, progress
-        )
+        outcomes = run_live(LiveRig(site), subject, trials, recorder, progress)
     else:
         outcomes = prequal_rig.simulate(site, subject, trials, recorder, time.time() // 60 * 60)
     for ending in (signal.SIGINT, signal.SIGTERM):
@@ -172,6 +180,12 @@ def _keep(out: Path, results: Results, outcome: Outcome) -> None:
 
 
 def _confirm(site: Site, subject: Subject, trials: Sequence[Trial], yes: bool) -> None:
+    products = dict.fromkeys(trial.product for trial in trials)
+    conditions = [each for product in products for each in subject.conditions[product]]
+    if refused := view.failure_lines(each for each in conditions if each.id == REFUSED):
+        raise CommandError(
+            "\n".join(["no power is moved on a site with faults:", *refused]), FAILED
+        )
     try:
         ask(site.settings.site.state_dir, GetStatus())
     except DaemonError as error:
@@ -179,6 +193,8 @@ def _confirm(site: Site, subject: Subject, trials: Sequence[Trial], yes: bool) -
         raise CommandError(f"{error}; {advice}", FAILED) from None
     warning = f"This moves real power, and {site.settings.site.id} delivers no reserve meanwhile."
     print(*view.plan_lines(subject, trials), warning, sep="\n", file=sys.stderr)
+    if unmet := view.failure_lines(conditions):
+        print("Whatever the tests show, the site cannot pass:", *unmet, sep="\n", file=sys.stderr)
     if not yes and not sys.stdin.isatty():
         raise CommandError("live tests need confirmation: give --yes, or use a terminal")
     if not yes and not typer.confirm("Start?", err=True):

@@ -7,7 +7,6 @@ import contextlib
 import time
 import uuid
 from collections.abc import Callable, Generator, Sequence
-from pathlib import Path
 
 from gateway.analysis.prequal.plan import Subject, Trial, start_soc_pct
 from gateway.analysis.prequal.recorder import Recorder
@@ -15,6 +14,10 @@ from gateway.analysis.prequal.results import Outcome, judge
 from gateway.analysis.prequal.sequences import Step
 from gateway.analysis.prequal.trace import LogError
 from gateway.cli.prove.prequalify_view import Progress
+from gateway.config.measuring import meter_path
+from gateway.config.site import Site
+from gateway.config.tested import fingerprint_of_tests
+from gateway.control.products import PRODUCTS
 from gateway.flexframe.records import Sample
 from gateway.local_api.requests import EndInjection, GetStatus, InjectSignal, ReplyT, Request
 from gateway.uplink.local import DaemonError, ask
@@ -27,8 +30,9 @@ class ChargeError(Exception):
 
 
 class LiveRig:
-    def __init__(self, state_dir: Path) -> None:
-        self._state_dir = state_dir
+    def __init__(self, site: Site) -> None:
+        self._state_dir, self._meter = site.settings.site.state_dir, meter_path(site)
+        self._fingerprint = fingerprint_of_tests(site, PRODUCTS)
         self._run = uuid.uuid4().hex
         self._due_s = self._now()
         self._epoch_s = time.time() - self._due_s
@@ -49,6 +53,7 @@ class LiveRig:
         return self._epoch_s + self._due_s
 
     def apply(self, trial: Trial, signal: float) -> tuple[float, Sample]:
+        meter = trial.through(self._meter)
         answer = self._ask(
             InjectSignal(
                 run=self._run,
@@ -56,6 +61,9 @@ class LiveRig:
                 frequency_hz=50.0 if trial.activated else signal,
                 sold_kw=dict(trial.sold_kw),
                 activation_kw={trial.activated: signal} if trial.activated else {},
+                step_hz=meter.step_hz or 0.0,
+                lag_s=meter.lag_s,
+                fingerprint=self._fingerprint,
             )
         )
         return self._epoch_s + answer["at_s"], answer["sample"]

@@ -4,16 +4,19 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from gateway.analysis.prequal.plan import NORDIC_FCR, TITLES, EnergyTest, Subject, Trial, plan
-from gateway.analysis.prequal.verdict import Requirement
+from gateway.analysis.prequal.reservoir import LIMITS, Reservoir
+from gateway.analysis.prequal.trace import PowerSource
 from gateway.cli.outcome import CommandError
+from gateway.cli.prove.prequalify_conditions import conditions, needed_kwh, unstored_kw
 from gateway.config.errors import suggestion
+from gateway.config.measuring import reading_interval_s, sine_lag_s
 from gateway.config.site import Site
+from gateway.config.tested import fingerprint_of_tests
 from gateway.control.dispatch import energy
 from gateway.control.products import PRODUCTS
 from gateway.control.products.fcr_d import FcrDRules
 from gateway.control.products.ffr import FfrRules
 from gateway.control.products.reservoir import ReservoirRules
-from gateway.control.reporting.capability import overlap_kw
 from gateway.control.spec import DerSpec, SiteSpec
 
 _MIN_KW, _MAX_KW = 0.1, 1e6
@@ -57,77 +60,89 @@ def chosen_trials(subject: Subject, names: Sequence[str]) -> list[Trial]:
     return [trial for trial in trials if not names or meant(trial).intersection(names)]
 
 
-def subject_of(site: Site, sold_kw: Mapping[str, float]) -> Subject:
+def subject_of(site: Site, sold_kw: Mapping[str, float], on_bench: bool = False) -> Subject:
     if (nominal_hz := site.settings.frequency.nominal_hz) != 50:
         raise CommandError(f"{site.path}: the tests are for 50 Hz grids, not {nominal_hz:g} Hz")
+    if site.settings.tso.power == "connection" and not site.settings.connection.meter:
+        raise CommandError(f'{site.path}: tso.power: "connection" needs a meter under [connection]')
     spec = site.spec()
     rules = {name: spec.rules.get(name) or PRODUCTS[name].Settings() for name in PRODUCTS}
     managed = {n: r for n, r in rules.items() if n in NORDIC_FCR and isinstance(r, ReservoirRules)}
     nordic_kw = {name: kw for name, kw in sold_kw.items() if name in NORDIC_FCR}
     limited = energy.is_limited(spec, nordic_kw)
+    reservoir = _reservoir(spec, nordic_kw)
+    tests = _energy_tests(spec, nordic_kw, reservoir) if reservoir and limited else ()
     ffr = rules["ffr"]
     assert isinstance(ffr, FfrRules)
     return Subject(
         sold_kw=sold_kw,
-        storage_kwh=sum(der.storage.capacity_kwh for der in spec.ders if der.storage),
-        energy_tests=dict(_energy_tests(spec, nordic_kw, managed)) if limited else {},
-        set_aside=_set_aside(spec, nordic_kw) if limited else (),
+        reservoir=reservoir,
+        energy_tests=dict(tests),
+        conditions=conditions(site, sold_kw, on_bench),
+        fingerprints={name: _fingerprint(site, name, on_bench) for name in sold_kw},
+        power=_power_source(site),
         nem_share={name: each.nem_share for name, each in managed.items()},
         static=frozenset(n for n, r in rules.items() if isinstance(r, FcrDRules) and r.static),
-        stepwise=any(der.steps_kw for der in spec.ders),
         stages=_stages(spec.ders, nordic_kw) if all(der.steps_kw for der in spec.ders) else {},
         symmetric=sold_kw.get("fcr_d_up") == sold_kw.get("fcr_d_down")
         and rules["fcr_d_up"] == rules["fcr_d_down"]
         and all(der.storage and der.min_kw == -der.max_kw for der in spec.ders),
-        measurement_lag_s=site.settings.tso.measurement_lag_s,
+        measurement_lag_s=sine_lag_s(site),
         ffr_trigger_hz=ffr.trigger_hz,
         ffr_full_s=ffr.full_s,
         ffr_support_s=ffr.support_s,
     )
 
 
-def _unstored_kw(spec: SiteSpec) -> float:
-    return sum(der.range_kw[1] - der.range_kw[0] for der in spec.ders if not der.storage)
+def _power_source(site: Site) -> PowerSource:
+    meter, ders = site.settings.connection.meter, site.settings.ders
+    if meter and site.settings.tso.power == "connection":
+        return PowerSource(
+            f"the connection meter {meter}", reading_interval_s(site, meter), meter, True
+        )
+    meters = [der.power_meter for der in ders.values() if der.power_meter]
+    labels = ["the DERs' own registers"] * (len(meters) < len(ders))
+    labels += [f"the meter {name}" for name in meters]
+    slowest_s = max(reading_interval_s(site, der.power_meter or name) for name, der in ders.items())
+    return PowerSource(" and ".join(labels), slowest_s, meter)
+
+
+def _fingerprint(site: Site, product: str, on_bench: bool) -> str:
+    """Nordic FCR's tests run with its other products on."""
+    return fingerprint_of_tests(site, NORDIC_FCR if product in NORDIC_FCR else [product], on_bench)
+
+
+def _reservoir(spec: SiteSpec, sold_kw: Mapping[str, float]) -> Reservoir | None:
+    if not (stores := [der.storage for der in spec.ders if der.storage]):
+        return None
+    whole_kwh = sum(store.capacity_kwh for store in stores)
+    return Reservoir(
+        whole_kwh,
+        sum(store.capacity_kwh * store.min_soc_pct for store in stores) / whole_kwh,
+        sum(store.capacity_kwh * store.max_soc_pct for store in stores) / whole_kwh,
+        needed_kwh(spec, sold_kw) if sold_kw and not unstored_kw(spec) else None,
+    )
 
 
 def _energy_tests(
-    spec: SiteSpec, sold_kw: Mapping[str, float], rules: Mapping[str, ReservoirRules]
+    spec: SiteSpec, sold_kw: Mapping[str, float], reservoir: Reservoir
 ) -> Iterator[tuple[str, EnergyTest]]:
     """Each starts a little short of its NEM threshold, as the rule allows."""
-    stores = [der.storage for der in spec.ders if der.storage]
-    whole_kwh = sum(store.capacity_kwh for store in stores)
-    empty_pct = sum(store.capacity_kwh * store.min_soc_pct for store in stores) / whole_kwh
-    full_pct = sum(store.capacity_kwh * store.max_soc_pct for store in stores) / whole_kwh
+    empty_pct, full_pct = reservoir.empty_pct, reservoir.full_pct
 
-    def pct(product: str, minutes: float) -> float:
-        return 100 * sold_kw.get(product, 0) * minutes / 60 / whole_kwh
+    def short_pct(product: str, minutes: float) -> float:
+        return reservoir.pct(sold_kw[product], LIMITS[product].nem_on_min + minutes)
 
     if "fcr_n" in sold_kw:
         # FCR-D stays on, since its energy at the two ends moves FCR-N's thresholds.
-        low = empty_pct + pct("fcr_d_up", rules["fcr_d_up"].energy_min)
-        high = full_pct - pct("fcr_d_down", rules["fcr_d_down"].energy_min)
-        start_pct = max(high - pct("fcr_n", rules["fcr_n"].nem_on_min + 15), (low + high) / 2)
+        low, high = reservoir.ends_pct("fcr_n", sold_kw)
+        start_pct = max(high - short_pct("fcr_n", 15), (low + high) / 2)
         yield "fcr_n", EnergyTest(sold_kw, min(max(start_pct, empty_pct), full_pct))
     for product in ("fcr_d_up", "fcr_d_down"):
-        if sold_kw.get(product, 0) > _unstored_kw(spec):
-            room_pct = min(pct(product, rules[product].nem_on_min + 5), full_pct - empty_pct)
+        if sold_kw.get(product, 0) > unstored_kw(spec):
+            room_pct = min(short_pct(product, 5), full_pct - empty_pct)
             start_pct = empty_pct + room_pct if product == "fcr_d_up" else full_pct - room_pct
             yield product, EnergyTest({product: sold_kw[product]}, start_pct)
-
-
-def _set_aside(spec: SiteSpec, sold_kw: Mapping[str, float]) -> tuple[Requirement, ...]:
-    up_kw, down_kw, energy_kwh = (round(each, 3) for each in energy.set_aside(spec, sold_kw))
-    others_kw, (above_kw, below_kw) = _unstored_kw(spec), overlap_kw(spec)
-    has_up_kw = others_kw + sum(der.max_kw for der in spec.ders if der.storage) - above_kw
-    has_down_kw = others_kw - sum(der.min_kw for der in spec.ders if der.storage) - below_kw
-    has_kwh = sum(der.storage.usable_kwh for der in spec.ders if der.storage)
-    found = (
-        Requirement("LER", "Power upwards, from the site file", has_up_kw, "kW", up_kw),
-        Requirement("LER", "Power downwards, from the site file", has_down_kw, "kW", down_kw),
-        Requirement("LER", "Usable energy, from the site file", has_kwh, "kWh", energy_kwh),
-    )
-    # The rule has no figure for storage that shares its duty with other DERs.
-    return found[:2] if others_kw else found
 
 
 def _stages(ders: Sequence[DerSpec], sold_kw: Mapping[str, float]) -> dict[str, int]:

@@ -3,12 +3,14 @@
 import math
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, start_soc_pct
-from gateway.analysis.prequal.report import SOURCES, headline
+from gateway.analysis.prequal.report import headline, source_lines
 from gateway.analysis.prequal.results import NOTICE, Outcome, Results
 from gateway.analysis.prequal.runner import SETTLING_S
+from gateway.analysis.prequal.verdict import Requirement
+from gateway.cli.prove.prequalify_conditions import REFUSED
 from gateway.flexframe.records import Sample
 
 
@@ -31,6 +33,17 @@ def plan_lines(subject: Subject, trials: Sequence[Trial]) -> Iterator[str]:
     yield f"In real time, at least {duration(min_duration_s(trials))}."
 
 
+def failure_lines(requirements: Iterable[Requirement]) -> list[str]:
+    """What several tests have in common is said once."""
+    lines = (
+        f"  FAIL {each.id} {each.name}"
+        + f": {each.figure_text}; limit {each.limit_text}" * (each.id != REFUSED)
+        for each in requirements
+        if not each.passed
+    )
+    return list(dict.fromkeys(lines))
+
+
 def result_lines(results: Results) -> Iterator[str]:
     for product in results.products:
         tested_kw, found = results.subject.sold_kw[product], results.capacity(product)
@@ -38,14 +51,14 @@ def result_lines(results: Results) -> Iterator[str]:
         if found and 0 < found.qualified_kw < tested_kw:
             verdict += f", reduced by a factor of {min(found.k_steady, found.k_dynamic):g}"
         yield f"{TITLES[product]}, tested at {tested_kw:g} kW: {verdict}"
-        for _, each in results.requirements(product):
-            if not each.passed:
-                yield f"  FAIL {each.id} {each.name}: {each.figure_text}; limit {each.limit_text}"
+        yield from failure_lines(each for _, each in results.requirements(product))
         for outcome in results.done(product):
             if outcome.unshown:
                 yield f"  {outcome.log} lacks {outcome.unshown}"
+        if results.done(product) and (missing := results.missing(product)):
+            yield f"  Still to run: {', '.join(missing)}"
     yield f"{headline(results)}."
-    yield f"{SOURCES[results.source]}. {NOTICE}"
+    yield " ".join([*source_lines(results), NOTICE])
 
 
 class Progress:
@@ -62,7 +75,7 @@ class Progress:
             self._shown_s = now_s
             self._print(f"[{self._count - len(self._left) + 1}/{self._count}] {text}", "")
 
-    def watch(self, time_s: float, signal: float, sample: Sample) -> None:
+    def watch(self, time_s: float, signal: float, sample: Sample, _: float | None) -> None:
         if self._began_s is None:
             self._began_s, self._shown_s = time_s, -math.inf
         trial, run_s = self._left[0], time_s - self._began_s

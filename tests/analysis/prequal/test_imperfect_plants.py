@@ -15,7 +15,7 @@ def run(folder, bench, test, tables=""):
     site = load_site(write_site(folder, change=change))
     subject = subject_of(site, {"fcr_d_up": 40, "ffr": 30})
     (trial,) = chosen_trials(subject, [test])
-    trace = run_trial(trial, SimulatedRig(site, 50, 1.8e9), lambda *_: None)
+    trace = run_trial(trial, SimulatedRig(site, 50, 1.8e9), subject.power, lambda *_: None)
     return judge(subject, trial, trace)
 
 

@@ -11,7 +11,7 @@ from gateway.analysis.prequal.report import report
 from gateway.analysis.prequal.results import judge
 from gateway.analysis.prequal.trace import LogError
 from gateway.analysis.prequal.verdict import capacity, steady_state
-from tests.analysis.prequal.plants import clip, failed, judged, record, suite, trial_named
+from tests.analysis.prequal.plants import failed, judged, record, suite, trial_named
 
 N, D = Subject({"fcr_n": 20}), Subject({"fcr_d_up": 50})
 PERIODS = {"fcr_n": (10, 15, 25, 40, 50, 60, 70, 90, 150, 300)}
@@ -58,21 +58,17 @@ def test_an_ideal_unit_has_the_known_ramp_figures(product):
     found = judged(Subject({"fcr_n": 20, product: 50}), f"{product}.ramp")
     assert figure(found, "R3") == pytest.approx(6.667, abs=2e-3)
     assert figure(found, "R4") == pytest.approx(1.084, abs=2e-3)
-    assert [each.rounded for each in found if each.id in ("R1", "R1b")] == [0, 0, 0]
+    assert [each.rounded for each in found if each.id in ("R1", "R1b")] == [0] * 12
     assert not failed(found)
 
 
 @pytest.mark.parametrize(
     ("subject", "plant", "ids"),
     [
-        (D, {"ramp_kw_s": 3}, {"R2", "R3"}),
-        (N, {"lag_s": 120}, {"R9"}),
-        (D, {"dead_s": 2}, {"R8"}),
         (N, {"dead_s": 2}, {"R8"}),
         (D, {"gain": 0}, {"R1", "R2", "R3", "R10"}),
         (N, {"gain": 0}, {"R1", "R9", "R10"}),
         (N, {"gain": 1.25}, {"R1"}),
-        (N, {"gain": 0.8}, {"R1"}),
         (D, {"gain": -1}, {"R1", "R2", "R3"}),
     ],
 )
@@ -85,14 +81,13 @@ def test_a_bad_plant_qualifies_for_nothing(subject, plant, ids):
     json.dumps(results.as_json(), allow_nan=False)
 
 
-@pytest.mark.parametrize("subject", [N, D])
-def test_ninety_percent_fails_and_qualifies_only_with_a_reduction_factor(subject):
-    results = suite(subject, gain=0.9)
-    ((product, kw),) = subject.sold_kw.items()
-    assert not results.passed
-    assert failed_ids(results, product) == {"R1"}
-    assert results.capacity(product).k_steady == 0.947
-    assert results.capacity(product).qualified_kw == pytest.approx(kw * 0.9 / 0.95, rel=1e-3)
+@pytest.mark.parametrize(("subject", "test"), [(N, "fcr_n.step"), (D, "fcr_d_up.ramp")])
+def test_ninety_percent_fails_and_qualifies_only_with_a_reduction_factor(subject, test):
+    (kw,) = subject.sold_kw.values()
+    found = judged(subject, test, step_s=0.5, gain=0.9)
+    assert {id for id, _ in failed(found)} == {"R1"}
+    assert capacity(kw, found).k_steady == 0.947
+    assert capacity(kw, found).qualified_kw == pytest.approx(kw * 0.9 / 0.95, rel=1e-3)
 
 
 def test_a_reduction_may_not_push_the_other_direction_over_its_limit():
@@ -104,89 +99,6 @@ def test_a_slow_ramp_qualifies_by_its_dynamic_factor():
     found = capacity(50, judged(D, "fcr_d_up.ramp", ramp_kw_s=5.5))
     assert found.k_dynamic == pytest.approx(5.5 * 7.5**2 / 2 / 50 / 3.2, abs=0.012)
     assert found.qualified_kw == pytest.approx(50 * found.k_dynamic)
-
-
-def test_slow_release_fails_the_overshoot_rule():
-    held = [0.0]
-
-    def law(_, hz):
-        held[0] = max(50 * clip((49.9 - hz) / 0.4, 0, 1), held[0] - 0.2)
-        return held[0]
-
-    assert [id for id, _ in failed(judged(D, "fcr_d_up.ramp", law=law))] == ["R4"]
-
-
-@pytest.mark.parametrize(("stages", "passes"), [(20, True), (3, False)])
-def test_coarse_stages_fail_linearity(stages, passes):
-    def law(_, hz):
-        return 20 * round(clip((50 - hz) / 0.1, -1, 1) * stages) / stages
-
-    found = judged(replace(N, stepwise=True), "fcr_n.linearity", step_s=1, law=law)
-    assert (not failed(found)) == passes
-
-
-@pytest.mark.parametrize(
-    ("wait_s", "release_s", "ids"),
-    [(60, 100, set()), (10, 100, {"R6"}), (60, 20, {"R7"}), (60, 1000, {"R6"})],
-)
-def test_static_fcr_d_must_wait_and_then_release_gently(wait_s, release_s, ids):
-    def law(time_s, hz):
-        if time_s < 1080:
-            return 50 * clip((49.9 - hz) / 0.4, 0, 1)
-        return 50 * clip(1 - (time_s - 1081.7 - wait_s) / release_s, 0, 1)
-
-    found = judged(replace(D, static=frozenset(D.sold_kw)), "fcr_d_up.ramp", step_s=0.2, law=law)
-    assert {id for id, _ in failed(found)} == ids
-
-
-@pytest.mark.parametrize(
-    ("fault", "word"),
-    [
-        ({}, None),
-        ({"delay_s": 1.5}, "least power"),
-        ({"hold_s": 3}, "least power"),
-        ({"release_s": 2}, "release"),
-        ({"recovery_kw": 12}, "recovery power"),
-        ({"recovers_s": 15}, "first 15 s"),
-        ({"starts_s": [20]}, "Activation 2"),
-        ({"starts_s": [15, 20, 923]}, "above the trigger"),
-    ],
-)
-def test_ffr_is_judged_on_each_activation(fault, word):
-    plant = {"starts_s": [20, 923], "delay_s": 0.5, "hold_s": 6, "release_s": 6}
-    plant |= {"recovery_kw": 9.6, "recovers_s": 24} | fault
-
-    def law(time_s, _):
-        since_s = min((time_s - s for s in plant["starts_s"] if s <= time_s), default=-1)
-        left = 1 - (since_s - plant["delay_s"] - plant["hold_s"]) / plant["release_s"]
-        recovery_kw = plant["recovery_kw"] * (plant["recovers_s"] < since_s < 60)
-        return 40 * clip(left, 0, 1) * (since_s >= plant["delay_s"]) - recovery_kw
-
-    names = [
-        n for _, n in failed(judged(Subject({"ffr": 40}, ffr_support_s=5), "ffr.step", law=law))
-    ]
-    assert any(word in name for name in names) if word else not names
-
-
-@pytest.mark.parametrize(
-    ("name", "plant", "word"),
-    [
-        ("fcr_ce.call_up", {"ramp_kw_s": 4}, None),
-        ("fcr_ce.call_down", {"ramp_kw_s": 4}, None),
-        ("fcr_ce.call_up", {"ramp_kw_s": 2}, "Half the power"),
-        ("fcr_ce.call_up", {"gain": 0.9}, "Mean power"),
-        ("afrr_down.call", {"ramp_kw_s": 0.34}, None),
-        ("afrr_down.call", {"dead_s": 40}, "First reaction"),
-        ("afrr_down.call", {"ramp_kw_s": 0.2}, "Within 10 %"),
-        ("mfrr_up.call", {"ramp_kw_s": 0.12}, None),
-        ("mfrr_up.call", {"gain": 0}, "Mean power"),
-        ("mfrr_up.call", {"law": lambda t, kw: kw + 15 * (t % 100 < 10)}, "values within"),
-    ],
-)
-def test_the_double_hump_call(name, plant, word):
-    found = judged(Subject({name.partition(".")[0]: 100}), name, step_s=1, **plant)
-    names = [name for _, name in failed(found)]
-    assert any(word in name for name in names) if word else not names
 
 
 def test_the_plan_follows_what_is_sold_and_what_provides_it():

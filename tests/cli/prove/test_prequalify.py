@@ -35,10 +35,10 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     results = results_in(out)
     assert (results["passed"], results["complete"], results["source"]) == (True, True, "simulated")
     assert results["products"]["fcr_d_up"]["qualified_kw"] == 80
-    assert {each["id"] for each in results["requirements"]} == {
+    assert {each["id"] for each in results["requirements"]} >= {
         f"R{number}" for number in (1, 2, 3, 5, 6, 7, 11)
     }
-    assert "Simulated" in (out / "report.html").read_text()
+    assert results["power"]["source"] == "the DERs' own registers"
     log = results["logs"]["fcr_d_up.ramp"]
     assert re.fullmatch(
         r".+-simulated_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log
@@ -50,11 +50,19 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
 
     again = dergate("prequalify", site, "--logs", out, "--out", tmp_path / "again", "--json")
     assert figures(json.loads(again.stdout)) == pytest.approx(figures(results), abs=0.11)
+    assert json.loads(again.stdout)["simulated"]
 
 
-def test_the_report_shows_in_a_browser(tmp_path):
-    dergate("prequalify", ROOT / "config" / "relay-loads.toml", "--simulate", "--out", tmp_path)
-    assert "Simulated" in shown(tmp_path / "report.html")
+def test_some_of_a_products_tests_are_no_pass_and_the_report_shows_that(tmp_path):
+    site, options = write_site(tmp_path), ("--test", "fcr_n.sine_10")
+    done = dergate("prequalify", site, "--simulate", *options, "--out", tmp_path / "out")
+    results = results_in(tmp_path / "out")
+    assert (done.returncode, results["tests_passed"], results["passed"]) == (0, True, False)
+    assert not results["products"]["fcr_n"]["passed"]
+    assert "Incomplete" in shown(tmp_path / "out" / "report.html")
+    done = dergate("prequalify", site, "--logs", tmp_path / "out", "--out", tmp_path / "again")
+    assert done.returncode == 1
+    assert "Still to run: fcr_n.step" in done.stdout
 
 
 def test_pv_with_a_battery_passes_ffr(tmp_path):
@@ -76,10 +84,10 @@ def test_a_small_battery_shows_its_energy_management(tmp_path):
     power, applied = header.index("InsAcPow"), header.index("ApplFreqSig")
     for row in rows:
         row[power] = "-0.06" if float(row[applied]) > 50.4 else row[power]
-    log.write_text("\n".join(",".join(row) for row in [header, *rows[::5]]))
+    log.write_text("\n".join(",".join(row) for row in [header, *rows[::10]]))
     done = dergate("prequalify", site, "--logs", log, "--out", tmp_path / "again", *options)
     assert done.returncode == 1
-    assert failed_ids(json.loads(done.stdout)) == {"R12"}
+    assert failed_ids(json.loads(done.stdout)) >= {"R12", "Log"}
 
 
 @pytest.mark.parametrize(
@@ -87,7 +95,6 @@ def test_a_small_battery_shows_its_energy_management(tmp_path):
     [
         ("ramp_kw_per_s = 2", "fcr_d_up.ramp", {"R2", "R3"}),
         ("dead_time_s = 2", "fcr_d_up.sine", {"R8"}),
-        ("gain = 0", "fcr_d_up.ramp", {"R1", "R2", "R3"}),
     ],
 )
 def test_a_bad_plant_fails_in_simulation(tmp_path, model, test, ids):
@@ -111,7 +118,7 @@ def write_foreign_log(path, heading, scale, **plant):
 
 @pytest.mark.parametrize(
     ("heading", "scale", "gain", "status"),
-    [("Power (W)", 1000, 1, 0), ("InsAcPow", 0.001, 0.9, 1), ("Power", 1, 1, 2)],
+    [("Power (W)", 1000, 1, 1), ("InsAcPow", 0.001, 0.9, 1), ("Power", 1, 1, 2)],
 )
 def test_a_foreign_log_is_judged_on_its_measured_power(tmp_path, heading, scale, gain, status):
     log = write_foreign_log(tmp_path / "x.csv", heading, scale, gain=gain, lag_s=3)
@@ -120,8 +127,11 @@ def test_a_foreign_log_is_judged_on_its_measured_power(tmp_path, heading, scale,
     if status == 2:
         assert "'Power' does not say its unit" in done.stderr
     else:
-        errors_pct = list(figures(results_in(tmp_path / "out")).values())
+        errors_pct = [
+            x for (_, name), x in figures(results_in(tmp_path / "out")).items() if "Steady" in name
+        ]
         assert errors_pct == pytest.approx([100 * (gain - 1)] * 2, abs=0.01)
+        assert "Time between rows: 1 s; limit ≤ 0.21 s" in done.stdout
         assert "lacks the endurance hold of 900 s" in done.stdout
 
 
@@ -150,6 +160,11 @@ def test_resuming_runs_only_what_is_left(tmp_path):
     assert set(results_in(out)["logs"]) == {"fcr_n.sine_10", "fcr_n.sine_15"}
     assert "capacity was" in dergate(*command, "--resume", "--capacity", "fcr_n=5").stderr
 
+    write_site(tmp_path, change={"poll_hz = 50": "poll_hz = 5"})
+    dergate(*command, "--test", "fcr_n.sine_10", "--resume")
+    assert set(results_in(out)["logs"]) == {"fcr_n.sine_10"}
+    assert len(list(out.glob("*.outdated"))) == 2
+
 
 def test_a_live_test_needs_consent_moves_power_and_ends_in_each_way(
     tmp_path, meter, battery, start_daemon
@@ -160,6 +175,11 @@ def test_a_live_test_needs_consent_moves_power_and_ends_in_each_way(
     command = ["prequalify", site, "--out", out, "--test", "fcr_d_up.sine_10"]
     refused = dergate(*command, stdin=subprocess.DEVNULL)
     assert (refused.returncode, "--yes" in refused.stderr) == (2, True)
+
+    text = site.read_text()
+    site.write_text(f"{text}\n[tso]\nmeasurement_lag_s = 0.5\n")
+    assert "other settings" in dergate(*command, "--yes").stderr
+    site.write_text(text)
 
     for end, cause in (
         (lambda cli: cli.send_signal(signal.SIGINT), "interrupted"),

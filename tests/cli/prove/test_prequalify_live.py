@@ -1,5 +1,7 @@
 """The live rig on virtual time, with the daemon's own test mode in front of a simulation."""
 
+import cmath
+
 import pytest
 
 from gateway.analysis.prequal.recorder import Recorder
@@ -19,7 +21,7 @@ class VirtualRig(LiveRig):
         self.simulation.plants["bess"].soc_pct = soc_pct
         self.mode, self._standing = SignalInjection(0.1, lambda *_: None), site.standing_orders()
         self.simulation.step(50.0)
-        super().__init__(site.path)
+        super().__init__(site)
 
     def _now(self):
         return self.simulation.now
@@ -50,7 +52,10 @@ def start(tmp_path, model):
 def test_the_charge_is_brought_back_before_a_test(tmp_path):
     rig, outcomes = start(tmp_path, "gain = 1")
     (outcome,) = outcomes
-    assert outcome.sine.transfer * (1 + 0.628j) == pytest.approx(1, abs=0.3)
+    # Control has seen this meter change every 0.5 s, so the signal is 0.25 s late on average.
+    s = 0.628j
+    plant = cmath.exp(-(0.25 + 0.05 + 0.1) * s) / (0.2 * s + 1)
+    assert outcome.sine.transfer * (1 + s) == pytest.approx(plant, abs=0.07)
     drawn_pct = 100 * 20 * 225 / 3600 / 50
     assert rig.simulation.plants["bess"].soc_pct == pytest.approx(50 - drawn_pct, abs=0.5)
     assert not rig.mode.is_running

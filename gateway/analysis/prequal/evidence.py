@@ -1,0 +1,138 @@
+"""Whether a log proves anything: its rate, its baseline, and what a second meter saw."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import pairwise
+from statistics import fmean, median, pstdev
+
+from gateway.analysis.prequal.plan import Subject, Trial, resolution_mhz
+from gateway.analysis.prequal.trace import Series, Trace
+from gateway.analysis.prequal.verdict import Requirement
+
+_WINDOW_S = 5.0
+_ENOUGH_CHANGES = 20
+_DELAYS_S = [half / 2 for half in range(-10, 11)]
+"""Either of two meters may be the later one."""
+
+
+def judge_evidence(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+    return [
+        *_rate(trial, trace),
+        *_resolution(trial, trace),
+        *_baseline(trial, trace),
+        *_cross_check(subject, trial, trace),
+    ]
+
+
+def _rate(trial: Trial, trace: Trace) -> Iterator[Requirement]:
+    """A logger's clock may be 5 % slow, and it may lose a fifth of its rows now and then."""
+    times, rule_s = trace.time_s, trial.max_interval_s
+    usual_s = median(after - before for before, after in pairwise(times))
+    yield Requirement("Log", "Time between rows", usual_s, "s", maximum=round(1.05 * rule_s, 3))
+    if (rows := round(_WINDOW_S / rule_s)) >= 10:
+        pairs = zip(times, times[rows:], strict=False)
+        worst_s = max(((after - before) / rows for before, after in pairs), default=usual_s)
+        name = "Time between rows, where they are sparsest"
+        yield Requirement("Log", name, worst_s, "s", maximum=1.25 * rule_s)
+
+
+def is_through_meter(trace: Trace) -> bool:
+    """Whether the measured frequency follows the applied one, as it does behind a generator."""
+    if not trace.grid_hz:
+        return False
+    apart_hz = fmean(abs(a - b) for a, b in zip(trace.grid_hz, trace.signal, strict=True))
+    return apart_hz < 0.6 * pstdev(trace.signal[::7])
+
+
+def _resolution(trial: Trial, trace: Trace) -> Iterator[Requirement]:
+    """While a signal is injected the meter watches the real grid, which shows its true steps."""
+    changes_hz = [abs(b - a) for a, b in pairwise(trace.grid_hz) if a != b]
+    if len(changes_hz) >= _ENOUGH_CHANGES and not (trial.activated or is_through_meter(trace)):
+        name, limit = "Smallest step of the measured frequency", resolution_mhz(trial.product)
+        yield Requirement("Meter", name, round(1000 * min(changes_hz), 1), "mHz", maximum=limit)
+
+
+def power_interval_s(trace: Trace) -> float | None:
+    """How often the power has a new value while it moves. A fast log may repeat a slow register."""
+    rows = zip(trace.time_s[1:], pairwise(trace.power_kw), strict=True)
+    gaps_s = sorted(b - a for a, b in pairwise(time_s for time_s, (x, y) in rows if x != y))
+    return gaps_s[len(gaps_s) // 4] if len(gaps_s) >= _ENOUGH_CHANGES else None
+
+
+def _baseline(trial: Trial, trace: Trace) -> Iterator[Requirement]:
+    """The baseline is the applicant's word. One that mirrors the signal fakes a response."""
+    if trial.product == "ffr" or len(set(trace.baseline_kw)) < 2:
+        return
+    seconds = range(math.floor(trace.time_s[-1] - trace.time_s[0]))
+    rows = [bisect_left(trace.time_s, trace.time_s[0] + second) for second in seconds]
+    wanted = [trial.steady_kw(trace.signal[row]) for row in rows]
+    # R12 holds NEM's shift to its formula.
+    shifts = [each.nem_kw for each in trace.states.values() if trial.kind == "energy"]
+    lent = [sum(kw[row] for kw in shifts) - trace.baseline_kw[row] for row in rows]
+    shares = [_slope(_changes(wanted, span), _changes(lent, span)) for span in (2, 7, 33)]
+    share = max(*shares, _slope(_centred(wanted), _centred(lent)))
+    name = "Share of the response that is the baseline moving"
+    yield Requirement("Log", name, 100 * share, "%", maximum=5)
+
+
+def _cross_check(subject: Subject, trial: Trial, trace: Trace) -> Iterator[Requirement]:
+    """A DER's register may only echo its setpoint. Changes are compared, as other loads add on."""
+    if not trace.second_kw and (subject.power.is_connection or not subject.power.connection_meter):
+        return
+    name = "The connection meter's changes, as a share of the DERs'"
+    known = [
+        (t, kw) for t, kw in zip(trace.time_s, trace.second_kw, strict=False) if kw is not None
+    ]
+    shown_pct = 100 * len(known) / len(trace.time_s)
+    if shown_pct < 95:
+        name = "Rows that have both the DERs' power and a live connection meter's"
+        yield Requirement("Meter", name, shown_pct, "%", minimum=95)
+        return
+    ders = Series(trace.time_s, trace.power_kw)
+    meter = Series([time_s for time_s, _ in known], [kw for _, kw in known])
+    if subject.power.is_connection:
+        ders, meter = meter, ders
+    span_s = min(int(trial.variant) / 2, 20) if trial.kind == "sine" else 20
+    first_s, length_s = trace.time_s[0], trace.time_s[-1] - trace.time_s[0]
+    times_s = [first_s + 0.7 * n for n in range(int(length_s / 0.7))]
+    moves = [(t, ders.at(t) - ders.at(t - span_s)) for t in times_s]
+    largest_kw = max(abs(kw) for _, kw in moves)
+    moves = [move for move in moves if abs(move[1]) >= largest_kw / 4]
+    moves = moves[:: 1 + len(moves) // 500]
+    moved_kw = [kw for _, kw in moves]
+    share = max(
+        _slope(moved_kw, [meter.at(t + late_s) - meter.at(t + late_s - span_s) for t, _ in moves])
+        for late_s in _DELAYS_S
+    )
+    yield Requirement("Meter", name, 100 * share, "%", 90, 110)
+    if trial.kind != "sine":
+        yield _lasting(trial, ders, meter, times_s)
+
+
+def _lasting(trial: Trial, ders: Series, meter: Series, times_s: list[float]) -> Requirement:
+    """The same over whole holds. The other loads' wander, seen while the DERs rest, is allowed."""
+    own_kw, seen_kw = [*map(ders.at, times_s)], [*map(meter.at, times_s)]
+    resting = [
+        seen - own
+        for own, seen in zip(own_kw, seen_kw, strict=True)
+        if abs(own - own_kw[0]) < 0.1 * trial.capacity_kw
+    ]
+    minimum = round(90 - 200 * pstdev(resting) / trial.capacity_kw, 1)
+    share = _slope(_centred(own_kw), _centred(seen_kw))
+    name = "The connection meter's power over whole holds, as a share of the DERs'"
+    return Requirement("Meter", name, 100 * share, "%", minimum)
+
+
+def _changes(values: list[float], rows: int) -> list[float]:
+    return [after - before for before, after in zip(values, values[rows:], strict=False)]
+
+
+def _centred(values: list[float]) -> list[float]:
+    mean = fmean(values)
+    return [value - mean for value in values]
+
+
+def _slope(x: list[float], y: list[float]) -> float:
+    squares = sum(each * each for each in x)
+    return sum(a * b for a, b in zip(x, y, strict=True)) / squares if squares > 1e-9 else 0.0

@@ -1,0 +1,48 @@
+"""A hold over its whole length. TR's steady state alone would pass a plant that drops out."""
+
+import math
+from typing import NamedTuple
+
+from gateway.analysis.prequal.phases import STEADY_S, Phase
+from gateway.analysis.prequal.trace import Series
+from gateway.analysis.prequal.verdict import Requirement, steady_state
+
+_MEAN_S = 10.0
+
+
+class Pace(NamedTuple):
+    """Of the slowest plant that the product's other requirements let through."""
+
+    lag_s: float
+    settled_s: float
+
+
+FCR_N, FCR_D = Pace(75, 240), Pace(10, 60)
+
+
+def judge_hold(
+    id: str, share: Series, hold: Phase, pace: Pace, over: float, floor: float
+) -> list[Requirement]:
+    """`share` is the response over the theoretical one. The rest is as for a steady state."""
+    from_s = min(hold.start_s + pace.settled_s, hold.end_s - hold.steady_s)
+    minutes = share.between(from_s, hold.end_s).moving_means(min(STEADY_S, hold.steady_s))
+    where = f"Hold at {hold.level:g} Hz:"
+    fall_pct = 100 * _fall(share, hold, pace.lag_s)
+    return [
+        steady_state(id, f"{where} error in its lowest minute", min(minutes), over, floor),
+        steady_state(id, f"{where} error in its highest minute", max(minutes), over, floor),
+        Requirement(id, f"{where} deepest dip of the 10 s mean", fall_pct, "%", maximum=5),
+    ]
+
+
+def _fall(share: Series, hold: Phase, lag_s: float) -> float:
+    """Below what it has already given, or what the slowest plant would have given by then."""
+    final, first = min(hold.steady(share), 1.0), share.at(hold.start_s)
+    during = share.between(hold.start_s, hold.end_s)
+    means = during.moving_means(_MEAN_S)
+    reached, deepest = -math.inf, 0.0
+    for end_s, mean in zip(during.time_s[-len(means) :], means, strict=True):
+        slowest = final + (first - final) * math.exp((hold.start_s + _MEAN_S - end_s) / lag_s)
+        reached = max(reached, mean, slowest)
+        deepest = max(deepest, min(reached, final) - mean)
+    return deepest

@@ -1,0 +1,34 @@
+"""How fast and how finely a site's devices measure, as a prequalification must count it."""
+
+from gateway.config.site import Site
+from gateway.frequency.injected import MeterPath
+
+MIN_LAG_S = 0.02
+"""No meter knows a frequency in less than one cycle."""
+
+
+def meter_path(site: Site, name: str | None = None, on_bench: bool = False) -> MeterPath:
+    """Of a frequency source; by default the preferred one. On the bench, its `bench` counts too."""
+    name = name or site.settings.frequency.sources[0]
+    device, profile, tso = site.devices[name], site.profiles[name], site.settings.tso
+    refresh_s, step_hz = profile.device.refresh_s, profile.frequency_step_hz
+    delay_s = 0.0
+    if on_bench:
+        # A meter of no stated refresh has a new value at each poll, as control would learn.
+        refresh_s = max(refresh_s or 0, device.bench.refresh_s or 0) or 1 / device.poll_hz
+        step_hz = max(step_hz or 0, device.bench.resolution_hz or 0) or None
+        delay_s = device.bench.delay_s
+    # The default is the rule's stand-in for the sine tests, and says nothing of this meter.
+    lag_s = tso.measurement_lag_s if "measurement_lag_s" in tso.model_fields_set else 0.0
+    return MeterPath(1 / device.poll_hz, refresh_s, step_hz, delay_s, lag_s)
+
+
+def sine_lag_s(site: Site) -> float:
+    """T_FME. It cannot be less than the mean age of a reading. 0 claims a signal generator."""
+    meter, stated_s = meter_path(site), site.settings.tso.measurement_lag_s
+    age_s = ((meter.refresh_s or 0) + meter.poll_s) / 2
+    return max(stated_s, age_s) if stated_s >= MIN_LAG_S else 0.0
+
+
+def reading_interval_s(site: Site, name: str) -> float:
+    return max(site.profiles[name].device.refresh_s or 0, 1 / site.devices[name].poll_hz)
