@@ -1,9 +1,10 @@
 """A plant's history, or the weather, from a CSV. What would make a wrong offer is refused."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from gateway.analysis.forecast.periods import MAX_INTERVAL_S, Periods, means
+from gateway.analysis.forecast.periods import Periods, means
 from gateway.analysis.recordings import (
     POWER_UNITS,
     Column,
@@ -14,13 +15,14 @@ from gateway.analysis.recordings import (
     require_units,
 )
 from gateway.analysis.recordings.energy import Metering, survey
-from gateway.analysis.recordings.intervals import usual_interval
+from gateway.analysis.recordings.intervals import too_far_apart
 from gateway.analysis.recordings.options import refuse_given
 from gateway.analysis.recordings.power_column import is_power_or_energy
+from gateway.flexframe.records import rfc3339
 
 _POWER = Column(
     "available_kw",
-    ("power_kw", "power_w", "power_mw", "ac_power", "power"),
+    ("power_kw", "power_w", "power_mw", "ac_power", "power", "_value"),
     main=True,
     could_be=lambda heading: not heading.unit or is_power_or_energy(heading.unit),
     is_power=True,
@@ -28,10 +30,12 @@ _POWER = Column(
 )
 _WEATHER = Column(
     "ghi",
-    ("irradiance", "poa", "SolarIrr", "wind_speed", "WindSpeed"),
+    ("irradiance", "poa", "SolarIrr", "wind_speed", "WindSpeed", "_value"),
     main=True,
     could_be=lambda heading: True,
+    daily=True,
 )
+_MAX_DAILY_ROWS = 3
 _YEARS_S = (0, 7.2e9)  # 1970 to 2198
 
 
@@ -85,15 +89,14 @@ def _values(table: Table) -> Iterator[tuple[float, float]]:
     path = table.layout.path
     if not table.dated:
         raise RecordingError(f"{path}: a forecast needs dates, and this has running seconds")
-    usual_s, rows = usual_interval(iter(table))
-    if usual_s > 1.01 * MAX_INTERVAL_S:
-        days = round(usual_s / 86400)
-        apart = f"{usual_s / 3600:.3g} h" if not days else "a day" if days == 1 else f"{days} days"
-        raise RecordingError(
-            f"{path}: the rows are {apart} apart, which does not show the course of a day; "
-            f"export them at intervals of {MAX_INTERVAL_S // 3600} h or less"
-        )
-    for time_s, (value,) in rows:
+    before_s, daily_rows = math.inf, 0
+    for time_s, (value,) in table:
+        daily_rows = daily_rows + 1 if time_s - before_s > 22 * 3600 else 0
+        if daily_rows > _MAX_DAILY_ROWS:
+            raise too_far_apart(
+                path, f"the rows around {rfc3339(before_s)[:10]}", time_s - before_s
+            )
+        before_s = time_s
         if not _YEARS_S[0] <= time_s < _YEARS_S[1]:
             raise RecordingError(f"{path}: has a date before 1970 or after 2197; correct it")
         if value is not None:

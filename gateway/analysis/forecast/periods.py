@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateway.analysis.delivery.series import chunks
+from gateway.analysis.recordings.intervals import MAX_DAILY_INTERVAL_S
 
 Values = NDArray[np.float64]
 MAX_DAYS = 3660
-MAX_INTERVAL_S = 3 * 3600
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +58,7 @@ def means(rows: Iterable[tuple[float, float | None]], step_s: int) -> Periods:
             sums[number] = before[0] + total, before[1] + count
     if not sums:
         return Periods(0, step_s, np.empty(0))
-    spans = min(max(1, round((usual_s or 0) / step_s)), MAX_INTERVAL_S // step_s)
+    spans = min(max(1, round((usual_s or 0) / step_s)), MAX_DAILY_INTERVAL_S // step_s)
     first = max(min(sums), max(sums) - MAX_DAYS * 86400 // step_s)
     values = np.full(max(sums) - first + spans, np.nan)
     for number in sorted(each for each in sums if each >= first):

@@ -1,18 +1,17 @@
-"""Files with a row for each device or quantity: noticing them, choosing rows, and adding up."""
+"""Files with a row for each device or quantity: noticing them, and choosing their rows."""
 
-import heapq
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise, repeat
+from itertools import pairwise
 
 from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.headings import Heading, chosen, listed, unit_in, words
-from gateway.analysis.recordings.intervals import usual_interval
-from gateway.analysis.recordings.layout import Layout, is_remark, kind_of
-from gateway.analysis.recordings.rows import Reading, Values
+from gateway.analysis.recordings.layout import Layout, is_remark, kind_of, label
+from gateway.analysis.recordings.text import Record
 from gateway.analysis.recordings.timing import Timing
 
 MAX_DEVICES = 64
@@ -42,14 +41,15 @@ def narrowed(layout: Layout, conditions: Sequence[tuple[str, str]]) -> Layout:
         key = key_column(layout, choice, "--where")
         whole, layout = layout, layout.only(key, value)
         if next(layout.records(), None) is None:
-            has = ", ".join(map(shown, list(_values(whole, key))[:12]))
+            has = ", ".join(map(shown, _values(whole, key)[:12]))
             cause = f"no row has {shown(value)} in {key}; give --where one of {has}"
             raise refusal(layout.path, None, cause)
     for column in (h for h in layout.headings if h.name.casefold() in _UNIT_COLUMN):
         units = {cells[column.index] for _, cells in layout.sample() if column.index < len(cells)}
         if len(units := {unit_in(f"({unit})") for unit in units} - {""}) == 1:
             (unit,) = units
-            bare = [h for h in layout.headings if h.index < column.index and h.kind == "number"]
+            bare = [h for h in layout.headings if h.kind == "number" and not names_device(h)]
+            bare.sort(key=lambda h: -abs(h.index - column.index + 0.25))
             headings = [
                 replace(h, unit=h.unit or unit) if h in bare[-1:] else h for h in layout.headings
             ]
@@ -57,17 +57,17 @@ def narrowed(layout: Layout, conditions: Sequence[tuple[str, str]]) -> Layout:
     return layout
 
 
-def _values(layout: Layout, key: Heading) -> dict[str, None]:
+def _values(layout: Layout, key: Heading) -> list[str]:
     """In the file's order. It stops at one more than MAX_DEVICES."""
-    found: dict[str, None] = {}
+    found: dict[str, str] = {}
     for _, cells in layout.records():
         value = cells[key.index].strip() if key.index < len(cells) else key.name
-        is_new = value not in found and value != key.name and not is_remark(cells)
+        is_new = label(value) not in found and value != key.name and not is_remark(cells)
         if is_new and sum(kind_of(cell) not in ("text", "blank") for cell in cells) > 1:
-            found[value] = None
+            found[label(value)] = value
             if len(found) > MAX_DEVICES:
                 break
-    return found
+    return list(found.values())
 
 
 def parts(layout: Layout, key: Heading) -> list[Layout]:
@@ -106,12 +106,13 @@ class Suspects:
         width = len(self.layout.headings)
         rows = [row for row in self.layout.sample() if len(row[1]) >= width]
         pairs = list(pairwise(cells for _, cells in rows))
-        shared = sum(timing.text_of(a) == timing.text_of(b) for a, b in pairs)
         for key in self._likeliest_first():
             seen = Counter(cells[key.index] for _, cells in rows)
             turns = sum(a[key.index] != b[key.index] for a, b in pairs)
-            is_label = names_device(key) or key.kind == "text" or 3 * shared > len(rows)
-            if is_label and 1 < len(seen) <= len(rows) / 3 and turns > 0.8 * len(pairs):
+            cycles = 1 < len(seen) <= len(rows) / 3 and turns > 0.8 * len(pairs)
+            if cycles and (
+                names_device(key) or key.kind == "text" or _come_in_bursts(rows, timing)
+            ):
                 self._refuse(rows[0][0], key, list(seen))
 
     def refuse_if_two_devices(self, first_line: int, second_line: int, is_habit: bool) -> None:
@@ -123,8 +124,13 @@ class Suspects:
         a, b = (self.layout.cells_at(line) for line in lines)
         for key in keys:
             values = [a[key.index], b[key.index]]
-            if values[0] != values[1] and (names_device(key) or key.kind == "text"):
+            if label(values[0]) != label(values[1]) and self._is_label(key):
                 self._refuse(lines[1], key, values)
+
+    def _is_label(self, key: Heading) -> bool:
+        """A number is one if it stays the same, as a row's number or a measurement does not."""
+        cells = {c[key.index] for _, c in self.layout.sample() if key.index < len(c)}
+        return names_device(key) or key.kind == "text" or (len(cells) == 1 and cells != {"0"})
 
     def _likeliest_first(self) -> list[Heading]:
         keys = [h for h in self.headings if h.kind in ("text", "number") and not h.unit]
@@ -139,25 +145,11 @@ class Suspects:
         raise refusal(self.layout.path, line, cause)
 
 
-def summed(devices: Sequence[Iterator[Reading]], is_power: Sequence[bool]) -> Iterator[Reading]:
-    """Rows under half an interval apart count as one time. Without every device there is no sum."""
-    usual_s, streams = zip(*map(usual_interval, devices), strict=True)
-    within_s = min((each / 2 for each in usual_s if each > 0), default=0.0)
-    numbered = [zip(stream, repeat(number)) for number, stream in enumerate(streams)]
-    start_s, group = 0.0, dict[int, Values]()
-
-    def total() -> Reading:
-        return start_s, tuple(
-            (None if None in cells or len(cells) < len(streams) else sum(cells))
-            if adds
-            else cells[0]
-            for adds, cells in zip(is_power, zip(*group.values(), strict=True), strict=True)
-        )
-
-    for (time_s, values), number in heapq.merge(*numbered, key=lambda each: each[0][0]):
-        if group and (number in group or time_s - start_s > within_s):
-            yield total()
-            group.clear()
-        start_s = start_s if group else time_s
-        group[number] = values
-    yield total()
+def _come_in_bursts(rows: Sequence[Record], timing: Timing) -> bool:
+    times = []
+    for _, cells in rows:
+        with suppress(ValueError):
+            times.append(timing.parse(timing.text_of(cells))[0])
+    steps = [abs(b - a) for a, b in pairwise(times)]
+    usual_s = sorted(steps)[-len(steps) // 10] if steps else 0.0
+    return 3 * sum(step <= usual_s / 10 for step in steps) > len(steps)

@@ -25,14 +25,22 @@ class Course:
     resets: int
     """Falls to near zero, which are not among `falls`."""
     high_per_h: float
+    span_s: float
+    stays_high: bool
+    """The smallest value is over half the largest."""
+    drifts: bool
+    """It ends far higher than it began, by the measure of its deepest fall."""
 
     @property
     def is_counter(self) -> bool:
-        return self.rises >= max(5, 20 * self.falls, 2 * self.resets)
+        """A net counter, or one whose last digit flickers, falls often but never far."""
+        only_rises = self.rises >= max(20 * self.falls, 2 * self.resets)
+        creeps = self.drifts and (self.stays_high or self.span_s > 86400)
+        return self.rises >= 5 and (only_rises or creeps)
 
     @property
     def is_level(self) -> bool:
-        return self.falls > 0 and 4 * self.falls >= self.rises
+        return self.falls > 0 and 4 * self.falls >= self.rises and not self.stays_high
 
 
 def survey(rows: Iterator[Reading], index: int, sign: float) -> Course:
@@ -40,21 +48,24 @@ def survey(rows: Iterator[Reading], index: int, sign: float) -> Course:
     rises = falls = resets = 0
     rates: list[float] = []
     known = ((time_s, sign * v) for time_s, values in rows if (v := values[index]) is not None)
-    first_s, before = before_s, _ = next(known, (0.0, 0.0))
+    first_s, first = before_s, before = next(known, (0.0, 0.0))
+    low, high, deepest = first, first, 0.0
     for time_s, value in known:
         if value > before:
-            rises += 1
+            rises, high = rises + 1, max(high, value)
             if len(rates) < _MAX_RATES or rises % 100 == 0:
                 rates.append((value - before) * 3600 / (time_s - before_s))
         elif value < before:
             is_reset = 0 <= value <= before / 10
             falls, resets = falls + (not is_reset), resets + is_reset
-        if falls > max(_ENOUGH_CHANGES, rises / 4):
-            break
-        if rises > _ENOUGH_CHANGES and time_s - first_s > _ENOUGH_S:
-            break
+            low, deepest = min(low, value), max(deepest, high - value)
         before_s, before = time_s, value
-    return Course(rises, falls, resets, sorted(rates)[len(rates) * 3 // 4] if rates else math.inf)
+        if rises + falls > _ENOUGH_CHANGES and time_s - first_s > _ENOUGH_S:
+            break
+    high_per_h = sorted(rates)[len(rates) * 3 // 4] if rates else math.inf
+    stays_high = low > high / 2 > 0 or high < low / 2 < 0
+    drifts = before - first > 3 * deepest
+    return Course(rises, falls, resets, high_per_h, before_s - first_s, stays_high, drifts)
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,11 +109,13 @@ class _Counter:
         rise = self._sign * (after - value)
         if rise == 0:
             return 0.0
+        rate = rise * 3600 / step_s
+        # A net meter creeps back as the site draws power, where a reset loses most of the count.
+        is_reset = rise < 0 and (-rate > self._max_per_h / _JUMP or -rise > abs(value) / 10)
         # A logger that cannot reach its meter writes 0, and later the old count again.
         returns = self._sign * after >= self._fell_from
-        self._fell_from = self._sign * value if rise < 0 else math.inf
-        rate = rise * 3600 / step_s
+        self._fell_from = self._sign * value if is_reset else math.inf
         is_gap = step_s > max(1.5 * usual_s, _SPREAD_S)
         return (
-            None if rise < 0 or returns or is_gap or rate > self._max_per_h else self._sign * rate
+            None if is_reset or returns or is_gap or rate > self._max_per_h else self._sign * rate
         )

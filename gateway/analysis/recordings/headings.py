@@ -9,7 +9,7 @@ from gateway.analysis.recordings.errors import shown
 _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
 _UNIT = re.compile(r"[mk]?(?:hz|w|wh|var)|gwh?|%|[mun]?s|secs?|seconds|min|minutes|h|hours", re.I)
 _OTHER_UNIT = re.compile(
-    r"[mk]?(?:varh|vah?|v|wp)|amps?|°c|[mk]?(?:wh?|j) ?/ ?(?:kwp?|m\^?[2²])", re.I
+    r"[mk]?(?:varh|vah?|v|wp)|amps?|°c|[kmg]j|[mk]?(?:wh?|j) ?/ ?(?:kwp?|m\^?[2²])", re.I
 )
 """Known only so that such a column is never taken for a power."""
 _UNIT_WORD = re.compile(r"[kmg]wh?|wh|m?hz|(?:kilo|mega)?watts?(?:hours?)?")
@@ -37,7 +37,7 @@ class Column:
     usual_unit: Callable[["Heading"], str] = lambda heading: "kW"
     """Of a power that states none. If it is empty, the user must say."""
     daily: bool = False
-    """It falls as well as rises each day, so one that does not is a counter."""
+    """Its course over the day is wanted: rows must be close, and it must fall as well as rise."""
 
     @property
     def advice(self) -> str:
@@ -58,6 +58,8 @@ class Heading:
     """What most cells hold: stamp, date, clock, lap, number, text or blank."""
     other_names: tuple[str, ...] = ()
     """Its cells in the further rows of a header that has several."""
+    labels: tuple[str, ...] = ()
+    """What its first row says that it is of, in a file with a row for each device."""
 
     def __str__(self) -> str:
         return shown(self.name) if self.name else f"column {self.index + 1}"
@@ -80,6 +82,7 @@ def is_unit(cell: str) -> bool:
 
 def unit_in(name: str) -> str:
     """The unit in `Power (kW)`, `power_kw` or `f/Hz`."""
+    name = re.sub(r"(?<=W)[ ·⋅*.-]h\b", "h", name)
     bracketed = [text.strip() for text in _BRACKETS.findall(name)]
     last = re.split(r"[ _/]", name.strip())[-1]
     if other := next(filter(_OTHER_UNIT.fullmatch, (*bracketed, *name.split()[-1:])), None):

@@ -4,10 +4,13 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice, pairwise
+from pathlib import Path
 from statistics import median_low
 
+from gateway.analysis.recordings.errors import RecordingError, refusal
 from gateway.analysis.recordings.rows import Reading
 
+MAX_DAILY_INTERVAL_S = 3 * 3600
 _SAMPLE_ROWS = 200
 
 
@@ -16,6 +19,14 @@ def usual_interval(rows: Iterator[Reading]) -> tuple[float, Iterator[Reading]]:
     head = list(islice(rows, _SAMPLE_ROWS))
     steps = [b[0] - a[0] for a, b in pairwise(head)]
     return median_low(steps or [math.nan]), chain(head, rows)
+
+
+def too_far_apart(path: Path, which: str, step_s: float) -> RecordingError:
+    days = round(step_s / 86400)
+    apart = f"{step_s / 3600:.3g} h" if not days else "a day" if days == 1 else f"{days} days"
+    cause = f"{which} are {apart} apart, which does not show the course of a day"
+    advice = f"export them at intervals of {MAX_DAILY_INTERVAL_S // 3600} h or less"
+    return refusal(path, None, f"{cause}; {advice}")
 
 
 def with_intervals(

@@ -2,9 +2,11 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -57,10 +59,10 @@ class Layout:
 
     def _is_wanted(self, record: Record) -> bool:
         cells = record[1]
-        return all(i < len(cells) and cells[i].strip() == value for i, value in self.where)
+        return all(i < len(cells) and label(cells[i]) == value for i, value in self.where)
 
     def only(self, key: Heading, value: str) -> "Layout":
-        return replace(self, where=(*self.where, (key.index, value)))
+        return replace(self, where=(*self.where, (key.index, label(value))))
 
     def cells_at(self, line: int) -> list[str]:
         _, cells = next(replace(self, first_line=line, where=()).records())
@@ -83,6 +85,12 @@ class _Row:
         values = sum(kind in _WORDLESS for kind in self.kinds)
         alone = values == 1 and len(self.kinds) > 1 and "text" not in self.kinds
         return (values > 1 or alone) and not is_remark(self.cells)
+
+
+@lru_cache(maxsize=256)
+def label(cell: str) -> str:
+    """A device's name, however it was typed."""
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
 
 
 def is_remark(cells: list[str]) -> bool:

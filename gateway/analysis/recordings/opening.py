@@ -11,10 +11,15 @@ from gateway.analysis.recordings.decimals import settle_decimal
 from gateway.analysis.recordings.energy import Course, survey
 from gateway.analysis.recordings.errors import refusal
 from gateway.analysis.recordings.headings import Column, Heading, chosen, listed, matching
+from gateway.analysis.recordings.intervals import (
+    MAX_DAILY_INTERVAL_S,
+    too_far_apart,
+    usual_interval,
+)
 from gateway.analysis.recordings.layout import Layout, find_layout
 from gateway.analysis.recordings.numbers import NumberFormat, sentinels
 from gateway.analysis.recordings.options import check_options, conditions, refuse_given
-from gateway.analysis.recordings.power_column import settle_power
+from gateway.analysis.recordings.power_column import described, settle_power
 from gateway.analysis.recordings.table import Table
 from gateway.analysis.recordings.timing import names_end, settle_timing, time_headings
 from gateway.read_options import ReadOptions
@@ -33,6 +38,13 @@ class Opening:
         if options.sum_over:
             self._key = devices.key_column(layout, options.sum_over, "--sum-over")
         self.others = [h for h in layout.headings if h not in (*self.times, self._key)]
+
+    def described(self, heading: Heading) -> Heading:
+        header = self.layout.header[1] if self.layout.header else None
+        titles = [" ".join(cells) for cells in self.layout.above if cells != header]
+        first = self.layout.cells_at(next(self.layout.records())[0])
+        labels = [first[h.index] for h in self.others if devices.names_device(h)]
+        return described(heading, titles, labels)
 
     def table(
         self,
@@ -55,7 +67,9 @@ class Opening:
         }
         timing = settle_timing(layout, self.times, options, decimal)
         parts = devices.parts(layout, self._key) if self._key else []
-        unread = [heading for heading in self.others if heading not in read]
+        unread = [
+            heading for heading in self.others if heading.index not in [h.index for h in read]
+        ]
         suspects = devices.Suspects(
             parts[0] if parts else layout, unread, has_power and not parts, options.where
         )
@@ -76,9 +90,15 @@ def read_table(
     found: dict[str, Heading | None] = dict.fromkeys(column.name for column in columns)
     for column in sorted(columns, key=lambda column: column.main):
         choice = column.choice or (options.column if column.main else None)
-        free = [heading for heading in file.others if choice or heading not in found.values()]
-        found[column.name] = _find(file.layout, free, column, choice)
+        taken = [heading.index for heading in found.values() if heading]
+        free = [heading for heading in file.others if choice or heading.index not in taken]
+        heading = _find(file.layout, free, column, choice)
+        found[column.name] = file.described(heading) if heading and column.is_power else heading
     table = file.table(found, has_power=any(column.is_power for column in columns))
+    if any(column.daily for column in columns):
+        usual_s, _ = usual_interval(table.as_written(table.suspects.layout, Counts()))
+        if usual_s > 1.01 * MAX_DAILY_INTERVAL_S:
+            raise too_far_apart(file.layout.path, "the rows", usual_s)
     for index, column in enumerate(columns):
         if column.is_power and (heading := found[column.name]):
             course = partial(_survey, table, index)

@@ -150,7 +150,11 @@ class _Line:
         return row if self._newest_first else held
 
     def _refuse_coarse_stamps(self, minimum: int) -> None:
-        many = self._conflicts > max(minimum, self._counts.rows / 2)
+        # Where most times come twice, PV's equal zeros must not outvote the rows that differ.
+        rows = self._counts.rows
+        many = self._conflicts > max(
+            minimum, rows / (20 if self._counts.duplicates > rows / 2 else 2)
+        )
         if self._conflict and (many or self._run >= _MAX_ROWS_A_STAMP):
             self._clash(self._conflict_with, self._conflict[0], True)
             raise refusal(
@@ -158,7 +162,8 @@ class _Line:
                 self._conflict[0],
                 f"many rows share a time such as {shown(self._conflict[1])} but differ in value, "
                 "as when a spreadsheet has cut the seconds or their fractions; use the original "
-                "file, or give --time-column if another column has the full time",
+                "file, or give --time-column if another column has the full time. If they are "
+                "of several devices, export a column that names the device",
             )
 
     def _require_overlap(self, held: Row, row: Row) -> None:
@@ -169,12 +174,13 @@ class _Line:
         repeats = place < len(recent) and recent[place][2::2] == row[2::2]
         # Equal values prove nothing about a repeated hour: PV reads 0 all night.
         an_hour = not row[3] and 3600 - min(2 * step_s + 60, 1800) <= back_s <= 3600
+        if an_hour or not repeats:
+            self._clash(held[0], row[0], True)
         if an_hour:
             advice = "if the clocks went back, give the zone, such as --timezone Europe/Helsinki"
         elif repeats:
             return
         else:
-            self._clash(held[0], row[0], True)
             advice = "sort the rows by time, or split the file here"
         cause = f"is {back_s:.6g} s before {shown(held[1])} on line {held[0]}"
         raise refusal(self._path, row[0], f"{shown(row[1])} {cause}; {advice}")

@@ -1,12 +1,13 @@
 """Settles a power column's unit, and whether it holds power, energy or a counter."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gateway.analysis.recordings.energy import Course, Metering
 from gateway.analysis.recordings.errors import refusal
-from gateway.analysis.recordings.headings import Column, Heading, words
+from gateway.analysis.recordings.headings import Column, Heading, unit_in, words
 from gateway.analysis.recordings.options import POWER_UNITS, unit_among
 from gateway.read_options import ReadOptions
 
@@ -15,6 +16,7 @@ _ENERGY = re.compile(
     r".*(?:energ[yi][ae]?|yield|ertrag|z[äa]e?hler|arbeit|opbrengst)(?:stand)?|énergie"
     r"|counter|cumulative|cumul|lifetime|e(?:total|today|day)"
 )
+_TITLE_UNIT = re.compile(r"\b(?:units?|einheit|unité|enhet|in|en)\W{1,4}([kmg]?wh?)(?![\w/])", re.I)
 _POWER = re.compile(r"power|.*leistung|puissance|poten[cz]i?a|vermogen|effekt|teho")
 
 
@@ -50,8 +52,8 @@ def settle_power(
         metering = _metering(path, heading, quantity, survey, sign)
         what = "a running counter" if metering.is_counter else "the energy of each interval"
         notes.append(f"{path}: {heading} is read as {what}, and converted to power")
-    elif column.daily and not quantity and survey(sign).is_counter:
-        cause = f"{heading} hardly ever falls, like a running counter of energy"
+    elif column.daily and not quantity and _is_suspect(survey(sign), heading):
+        cause = f"{heading} moves like a running counter of energy"
         advice = "give --quantity counter, or if it is power after all, --quantity power"
         raise refusal(path, None, f"{cause}; {advice}")
     if not unit:
@@ -66,8 +68,23 @@ def settle_power(
     return sign * kw_per, metering
 
 
+def _is_suspect(course: Course, heading: Heading) -> bool:
+    return course.is_counter or (course.stays_high and course.rises > 0 and not heading.unit)
+
+
+def described(heading: Heading, titles: Sequence[str], labels: Sequence[str]) -> Heading:
+    """With the unit that a title gives, or a row's label such as `sensor.pv_energy_kwh`."""
+    if heading.unit:
+        return heading
+    is_power = any(map(_POWER.fullmatch, words(heading.name)))
+    stated = [match[1] for title in titles if (match := _TITLE_UNIT.search(title))]
+    units = {*stated, *filter(is_power_or_energy, map(unit_in, labels))}
+    units = {unit for unit in units if not (is_power and unit.lower().endswith("h"))}
+    return replace(heading, unit=units.pop() if len(units) == 1 else "", labels=tuple(labels))
+
+
 def _names_energy(heading: Heading) -> bool:
-    found = words(heading.name)
+    found = words(" ".join([heading.name, *heading.labels]))
     is_named = any(map(_ENERGY.fullmatch, [*found, "".join(found)]))
     return is_named and not any(map(_POWER.fullmatch, found))
 
@@ -83,7 +100,8 @@ def _metering(
         return Metering(is_counter=False)
     courses = {way: survey(way) for way in (sign, -sign)}
     for way, course in courses.items():
-        if course.is_counter:
+        # One morning's energy rises from 0 just as a new counter does.
+        if course.is_counter and (quantity or course.stays_high or course.span_s > 86400):
             return Metering(True, way, course.high_per_h)
     if quantity == "counter":
         return Metering(True, 1.0, courses[1.0].high_per_h)

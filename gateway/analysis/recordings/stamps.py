@@ -41,6 +41,8 @@ _CLOCK = re.compile(
 _LAP = re.compile(r"([0-5]?\d):([0-5]\d[.,]\d+)", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{6}")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d+)")
+ZONE_PAIR = re.compile(r" ?\([A-Z]{3}/[A-Z]{3,4}\)")
+"""`(CET/CEST)` says only that the time is local."""
 _UNTIL = re.compile(r" ?[-\u2013\u2014/~] ?| (?:to|bis|till?|à|a|tot) ", re.IGNORECASE)
 _TIGHT_SPAN = re.compile(r"(.*\d:\d\d) ?-(\d\d?:\d\d)")
 # Only names with one meaning: CST, IST and BST each stand for several offsets.
@@ -49,7 +51,9 @@ _ZONE_HOURS = {"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 
 def _tidy(text: str) -> str:
     text = " ".join(text.split()).removeprefix("'").removesuffix(" Uhr")
-    return re.sub(r"\(([A-Z]{3,4})\)", r"\1", text) if "(" in text else text
+    if "(" in text:
+        text = re.sub(r"\(([A-Z]{3,4})\)", r"\1", ZONE_PAIR.sub("", text))
+    return text
 
 
 def _moment(text: str) -> re.Match[str] | None:

@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gateway.analysis.recordings.damage import Counts
-from gateway.analysis.recordings.devices import Suspects, summed
+from gateway.analysis.recordings.devices import Suspects
 from gateway.analysis.recordings.energy import Metering, per_hour
 from gateway.analysis.recordings.headings import Heading
 from gateway.analysis.recordings.intervals import stamped_at_start
 from gateway.analysis.recordings.layout import Layout
 from gateway.analysis.recordings.order import in_time_order
 from gateway.analysis.recordings.rows import Field, Reading, parse_rows
+from gateway.analysis.recordings.sums import summed
 from gateway.analysis.recordings.timing import Timing
 
 
@@ -53,9 +54,8 @@ class Table:
     def __iter__(self) -> Iterator[Reading]:
         self.counts = counts = Counts()
         streams = [self._converted(part, counts) for part in self.parts or [self.layout]]
-        rows = (
-            summed(streams, [n in self.kw_per for n in self.fields]) if self.parts else streams[0]
-        )
+        is_power = [name in self.kw_per for name in self.fields]
+        rows = summed(self.parts, streams, is_power, counts) if self.parts else streams[0]
         return self._counted(rows, counts)
 
     def as_written(self, layout: Layout, counts: Counts) -> Iterator[Reading]:

@@ -18,6 +18,18 @@ from gateway.analysis.recordings.stamps import Stamp
 from gateway.read_options import ReadOptions
 
 _UNITS_S = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
+_HOUR_NAMES = (
+    "hour",
+    "hr",
+    "hour ending",
+    "stunde",
+    "heure",
+    "hora",
+    "ora",
+    "uur",
+    "timme",
+    "tunti",
+)
 _UNIX_S = (5e8, 5e9)  # 1985 to 2128
 _SERIAL_DAYS = (36_526, 55_000)  # 2000 to 2050, as a spreadsheet counts
 
@@ -64,6 +76,9 @@ def time_headings(layout: Layout, choice: str | None) -> tuple[Heading, ...]:
     dates, clocks = of_kind("date"), of_kind("clock")
     if time.kind == "date" and clocks:
         return time, min(clocks, key=lambda h: abs(h.index - time.index - 0.5))
+    hours = [h for h in numbers if h.name.casefold() in _HOUR_NAMES]
+    if time.kind == "date" and hours:
+        return time, hours[0]
     if time.kind == "clock" and dates:
         return min(dates, key=lambda h: abs(h.index - time.index + 0.5)), time
     return (time,)
@@ -79,7 +94,10 @@ def settle_timing(
 ) -> Timing:
     time, last = headings[0], headings[-1]
     text_of: Callable[[list[str]], str] = itemgetter(time.index)
-    if last is not time:
+    if last is not time and last.kind == "number":
+        counted = {cells[last.index].strip() for _, cells in layout.sample() if cells[last.index :]}
+        text_of = partial(_with_hour, time.index, last.index, int("24" in counted))
+    elif last is not time:
         text_of = partial(_joined, time.index, last.index)
     if time.kind != "number" and stamps.are_spans(
         [t for _, t in islice(_texts(layout, text_of), 50)]
@@ -100,12 +118,19 @@ def settle_timing(
     has_offset = False
     with suppress(ValueError):  # The row is named when the pass reaches it.
         has_offset = parse(first)[1]
-    zone = options.timezone or (None if has_offset else _stated_offset(layout, last))
+    zone = options.timezone or (None if has_offset else _stated_offset(layout, last, first))
     return Timing(text_of, parse, dated=True, iso=stamps.is_iso(first), timezone=zone)
 
 
 def _joined(date: int, clock: int, cells: list[str]) -> str:
     return f"{cells[date].strip()} {cells[clock].strip() or '?'}"
+
+
+def _with_hour(date: int, hour: int, first: int, cells: list[str]) -> str:
+    """Markets number a day's hours from 1 to 24, and clocks from 0 to 23."""
+    text = cells[hour].strip()
+    is_hour = text.isdecimal() and len(text) < 3
+    return f"{cells[date].strip()} {f'{int(text) - first}:00' if is_hour else '?'}"
 
 
 def _span_start(text_of: Callable[[list[str]], str], cells: list[str]) -> str:
@@ -122,11 +147,12 @@ def _texts(layout: Layout, text_of: Callable[[list[str]], str]) -> Iterator[tupl
             yield line, text
 
 
-def _stated_offset(layout: Layout, heading: Heading) -> str | None:
+def _stated_offset(layout: Layout, heading: Heading, first: str) -> str | None:
     if match := re.search(r"(?:UTC|GMT) ?[+-][01]?\d(?::?[0-5]\d)?", heading.name, re.IGNORECASE):
         return match[0]
     # Publishers write CET both for winter time all year and for the zone with its summer time.
-    if any(re.fullmatch("[cew]es?t|bst|local", word) for word in words(heading.name)):
+    is_local = any(re.fullmatch("[cew]es?t|bst|local|mes?z", word) for word in words(heading.name))
+    if is_local or stamps.ZONE_PAIR.search(first):
         cause = f"{heading} is in local time; give its zone, such as --timezone Europe/Stockholm"
         raise refusal(layout.path, layout.header_line, cause)
     return None

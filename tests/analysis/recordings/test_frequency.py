@@ -21,6 +21,7 @@ def hz(recording):
         ("f (mHz)", ["49 950", "50 010"], None),
         ("Value", ["49,950", "50,010"], None),
         ("Frequency deviation [mHz]", ["-50", "10"], None),
+        ("f", ["\uff14\uff19.\uff19\uff15", "50.01"], None),
         ("df_hz", ["\u22120,05", "0,01"], None),
         ("Value", ["-50", "10"], "deviation-mhz"),
         ("Value", ["-0.05", "0.01"], "deviation-hz"),

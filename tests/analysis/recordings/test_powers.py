@@ -40,6 +40,8 @@ FORMS = {
     "counter of each day": ("Today (kWh)", rows(list(accumulate(DAY_KW[:-1], initial=0)) * 3), {}),
     "counter that runs down": ("kWh", rows([-kwh for kwh in TOTAL]), {"negate": True}),
     "counter with no heading": ("Value", rows(TOTAL), {"quantity": "counter", "unit": "kWh"}),
+    "kW h": ("PV (kW·h)", rows(quarters([kw / 4 for kw in KW]), 0.25), {}),
+    "a unit in the label": ("entity_id,state", rows(TOTAL, before="sensor.roof_kwh,"), {}),
     "negative": ("power_kw", rows([-kw for kw in KW]), {"negate": True}),
     "a column of units": ("Value,Unit", rows([f"{1000 * kw},W" for kw in KW]), {"unit": "kW"}),
     "devices in turn": ("Inverter,kW", sorted(ONE + TWO), SUM),
@@ -91,6 +93,19 @@ def test_a_missing_row_does_not_halve_the_energy_before_it(hourly):
     assert hourly("kWh", rows(holed), {}) == holed
 
 
+def test_a_net_counter_that_falls_at_night_is_a_counter(hourly):
+    net = [500 + kwh - n / 100 for n, kwh in enumerate(TOTAL)]
+    assert hourly("kWh", rows(net), {})[10:13] == approx([3.99, 4.99, 5.99])
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_title_may_give_the_unit_and_a_column_the_hour(saved, first):
+    lines = [f"2024-06-{13 + n // 24};{n % 24 + first};{1000 * kw}" for n, kw in enumerate(KW)]
+    path = saved("\n".join(["All values in Wh", "Date;Hour;Roof", *lines]))
+    periods, _ = from_csv.power(path, ReadOptions(), 3600)
+    assert (periods.first * 3600, periods.values.tolist()) == (START.timestamp(), approx(KW))
+
+
 def test_a_sum_needs_every_device(hourly):
     assert hourly("Inverter,kW", ONE + TWO[:12] + TWO[13:], SUM)[11:14] == [5, None, 5]
 
@@ -99,9 +114,17 @@ def test_a_sum_needs_every_device(hourly):
     ("header", "lines", "options", "cause"),
     [
         ("power_kw", rows(TOTAL), {}, "running counter.*--quantity counter"),
+        ("Value", rows([500 + kwh + n % 2 / 100 for n, kwh in enumerate(TOTAL)]), {}, "counter"),
+        ("kWh", rows([500 + kw for kw in KW]), {}, "--quantity energy or --quantity counter"),
+        ("kW", rows(KW) + rows([1] * 9, 24)[4:], {}, "around 2024-06-19 are a day apart"),
+        ("kW", sorted(rows(KW) + rows([2 * kw for kw in KW])), {}, "several devices"),
+        ("Nr,power_kw", sorted(rows(KW, 1, "1,") + rows(KW, 1, "2,", 2)), {}, "--sum-over Nr"),
+        ("Nr,power_kw", rows(KW * 8, 1, "1,") + rows(KW * 8, 1, "2,"), {}, "--sum-over Nr"),
+        ("Inverter,kW", ONE + rows([0], before="A.,"), SUM, "'a.' has a row at only 1"),
         ("Yield", rows(KW), {"unit": "W"}, "named like energy"),
         ("kWh", rows(KW), {"quantity": "power"}, "which is energy"),
         ("Power (kVA)", rows(KW), {}, "which is no power"),
+        ("kWh", rows([20, 25, 22, 24], 24), {}, "a day apart"),
         ("power_kw", rows(KW, 24), {}, "a day apart"),
         ("power_kw", rows([-kw for kw in KW]), {}, "no value .* is above 0.*--negate"),
         ("power_kw", rows([0.01 - kw for kw in KW]), {}, "mostly below 0.*--negate"),
