@@ -82,7 +82,7 @@ def is_unit(cell: str) -> bool:
 
 def unit_in(name: str) -> str:
     """The unit in `Power (kW)`, `power_kw` or `f/Hz`."""
-    name = re.sub(r"(?<=W)[ ·⋅*.-]h\b", "h", name)
+    name = re.sub(r"(?<=W)[ ·⋅*.-](?=h\b)|(?<=[(\[][kKmM]) (?=W|Hz)", "", name)
     bracketed = [text.strip() for text in _BRACKETS.findall(name)]
     last = re.split(r"[ _/]", name.strip())[-1]
     if other := next(filter(_OTHER_UNIT.fullmatch, (*bracketed, *name.split()[-1:])), None):

@@ -19,6 +19,7 @@ _NUMBER = re.compile(
     r" ?(?P<unit>[mk]?(?:hz|w|wh|var)|%|s|ms)?",
     re.IGNORECASE | re.ASCII,
 )
+_LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,' ]*)\)|(\d[\d.,' ]*)-")
 _PLAIN = {
     "point": re.compile(r"-?\d{1,20}(?:\.\d+)?"),
     "comma": re.compile(r"-?\d{1,20}(?:,\d+)?"),
@@ -43,7 +44,10 @@ def sentinels(text: str | None) -> frozenset[float]:
 
 def split_number(cell: str) -> tuple[str, str] | None:
     """The digits with their marks, and any unit written after them."""
-    match = _NUMBER.fullmatch(cell.translate(_TYPOGRAPHY).strip().removeprefix("'"))
+    cell = cell.translate(_TYPOGRAPHY).strip().removeprefix("'")
+    if negative := _LEDGER_NEGATIVE.fullmatch(cell):
+        cell = "-" + (negative[1] or negative[2])
+    match = _NUMBER.fullmatch(cell)
     if not match:
         return None
     return match["digits"].replace(" ", "").replace("'", ""), match["unit"] or ""

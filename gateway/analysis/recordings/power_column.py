@@ -105,7 +105,7 @@ def _metering(
             return Metering(True, way, course.high_per_h)
     if quantity == "counter":
         return Metering(True, 1.0, courses[1.0].high_per_h)
-    if all(course.is_level for course in courses.values()):
+    if not courses[sign].span_s or all(course.is_level for course in courses.values()):
         return Metering(is_counter=False)
     cause = f"{heading} could be the energy of each interval or a running counter"
     raise refusal(path, None, f"{cause}; give --quantity energy or --quantity counter")

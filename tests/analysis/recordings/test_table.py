@@ -49,6 +49,11 @@ def test_number_with_both_marks_settles_the_decimal(saved):
     assert [values for _, values in table] == [(1.25,), (1250.5,)]
 
 
+def test_a_ledgers_negative_numbers_are_read(saved):
+    table = read_table(saved("time;power_kw\n0;(1.25)\n1;2.5-\n"), POWER)
+    assert [values for _, values in table] == [(-1.25,), (-2.5,)]
+
+
 def test_real_pv_files(real_data):
     power = list(read_table(real_data / "pv" / "serf_east_15min_ac_power.csv", POWER))
     weather = list(read_table(real_data / "pv" / "serf_east_psm3_data.csv", [Column("ghi")]))
