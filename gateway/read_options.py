@@ -41,7 +41,7 @@ class ReadOptions(BaseModel):
     )
     negate: bool = Field(default=False, description="The file counts injected power as negative.")
     missing: _Text | None = Field(
-        default=None, description="Numbers that stand for no value, such as -999. Spaces part them."
+        default=None, description="Numbers that stand for no value, such as -999."
     )
     where: str | None = Field(default=None, description="Read only some rows, as in Device=2.")
     sum_over: _Text | None = Field(

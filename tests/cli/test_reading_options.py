@@ -207,6 +207,16 @@ def test_no_value_of_an_option_gives_a_traceback(commands, command):
         assert done.returncode != 2 or done.stderr
 
 
+def test_a_site_file_says_how_to_read_its_weather(commands):
+    write(commands.file, "ghi", SUN, 3600, ["time_column"])
+    table = '[forecast]\nweather_file = "x.csv"\n'
+    done = dergate("forecast", write_site(commands.folder, extra=table), "--json")
+    assert "[forecast.weather_options]" in done.stderr
+    table += "[forecast.weather_options]\ntime_column = 1"
+    done = dergate("forecast", write_site(commands.folder, extra=table), "--json")
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_a_replay_does_not_start_on_a_file_with_a_late_fault(commands, monkeypatch):
     monkeypatch.setattr("hil.simulation.replay.replay", lambda *_: pytest.fail("it started"))
     commands.file.write_text("t,f\n" + "".join(f"{t},50\n" for t in [*range(3000), 5.5]))

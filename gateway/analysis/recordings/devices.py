@@ -46,7 +46,13 @@ def narrowed(layout: Layout, conditions: Sequence[tuple[str, str]]) -> Layout:
             raise refusal(layout.path, None, cause)
     for column in (h for h in layout.headings if h.name.casefold() in _UNIT_COLUMN):
         units = {cells[column.index] for _, cells in layout.sample() if column.index < len(cells)}
-        if len(units := {unit_in(f"({unit})") for unit in units} - {""}) == 1:
+        units = {unit_in(f"({unit})") for unit in units} - {""}
+        if len(units) > 1:
+            earlier = "".join(f"{name}={value}," for name, value in conditions)
+            cause = f"the rows are in several units ({', '.join(sorted(units))})"
+            advice = f"give {_where(column, min(units), earlier)} to read those in one"
+            raise refusal(layout.path, layout.header_line, f"{cause}; {advice}")
+        if units:
             (unit,) = units
             bare = [h for h in layout.headings if h.kind == "number" and not names_device(h)]
             bare.sort(key=lambda h: -abs(h.index - column.index + 0.25))

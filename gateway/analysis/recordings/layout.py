@@ -27,6 +27,7 @@ MAX_TITLE_ROWS = 100
 MAX_COLUMNS = 256
 _HEAD_ROWS = 3 * MAX_TITLE_ROWS
 _SAMPLE_ROWS = 500
+_USUAL_WORD = 10
 # In order of preference: a comma also splits `0,1;49,95`, but a semicolon never splits by chance.
 _DELIMITERS = "\t;|,"
 _TIMES = ("stamp", "date", "clock", "lap")
@@ -181,6 +182,16 @@ def _split(path: Path, head: list[tuple[int, str]], delimiter: str) -> list[_Row
         if len(cells) > MAX_COLUMNS:
             raise refusal(path, start, f"the row has over {MAX_COLUMNS} columns; export fewer")
         rows.append(_Row(start, cells, [kind_of(cell) for cell in cells]))
+    return _with_words_as_blanks(rows)
+
+
+def _with_words_as_blanks(rows: list[_Row]) -> list[_Row]:
+    """A night of `time,offline` is readings with no value, where one such row may be a title."""
+    timed = [row for row in rows if not row.has_reading() and {*row.kinds} & {*_TIMES}]
+    seen = Counter(cell for row in timed for cell in row.cells if not any(map(str.isdigit, cell)))
+    for row in timed:
+        pairs = zip(row.cells, row.kinds, strict=True)
+        row.kinds[:] = ["blank" if seen[cell] >= _USUAL_WORD else kind for cell, kind in pairs]
     return rows
 
 

@@ -38,8 +38,9 @@ def is_missing(cell: str) -> bool:
 
 
 def sentinels(text: str | None) -> frozenset[float]:
-    """Raises ValueError if any is no number."""
-    return frozenset(float(each.replace(",", ".")) for each in (text or "").split())
+    """Raises ValueError for a misspelt number. A word is a missing value anyway."""
+    numbers = [each for each in (text or "").split() if any(map(str.isdigit, each))]
+    return frozenset(float(each.replace(",", ".")) for each in numbers)
 
 
 def split_number(cell: str) -> tuple[str, str] | None:

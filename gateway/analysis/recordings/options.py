@@ -49,7 +49,7 @@ def check_options(options: ReadOptions) -> None:
     try:
         sentinels(options.missing)
     except ValueError:
-        cause = "is not a number; give one such as -999, as words are missing values already"
+        cause = "is not a number; give one such as -999"
         raise RecordingError(f"--missing {options.missing!r} {cause}") from None
 
 

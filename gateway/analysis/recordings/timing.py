@@ -30,6 +30,7 @@ _HOUR_NAMES = (
     "timme",
     "tunti",
 )
+_MINUTE_NAMES = ("minute", "min", "minuto", "minuut", "minut", "minuutti")
 _UNIX_S = (5e8, 5e9)  # 1985 to 2128
 _SERIAL_DAYS = (36_526, 55_000)  # 2000 to 2050, as a spreadsheet counts
 
@@ -52,7 +53,7 @@ def names_end(heading: Heading) -> bool:
 
 
 def time_headings(layout: Layout, choice: str | None) -> tuple[Heading, ...]:
-    """One column, or a date column and a time-of-day column."""
+    """One column, or a date column and those of the time of day."""
     columns = layout.headings
 
     def of_kind(*kinds: str) -> list[Heading]:
@@ -78,7 +79,7 @@ def time_headings(layout: Layout, choice: str | None) -> tuple[Heading, ...]:
         return time, min(clocks, key=lambda h: abs(h.index - time.index - 0.5))
     hours = [h for h in numbers if h.name.casefold() in _HOUR_NAMES]
     if time.kind == "date" and hours:
-        return time, hours[0]
+        return time, hours[0], *[h for h in numbers if h.name.casefold() in _MINUTE_NAMES][:1]
     if time.kind == "clock" and dates:
         return min(dates, key=lambda h: abs(h.index - time.index + 0.5)), time
     return (time,)
@@ -95,8 +96,9 @@ def settle_timing(
     time, last = headings[0], headings[-1]
     text_of: Callable[[list[str]], str] = itemgetter(time.index)
     if last is not time and last.kind == "number":
-        counted = {cells[last.index].strip() for _, cells in layout.sample() if cells[last.index :]}
-        text_of = partial(_with_hour, time.index, last.index, int("24" in counted))
+        hour, minute = headings[1].index, last.index if len(headings) > 2 else None
+        counted = {cells[hour].strip() for _, cells in layout.sample() if cells[hour:]}
+        text_of = partial(_with_hour, time.index, hour, minute, int("24" in counted))
     elif last is not time:
         text_of = partial(_joined, time.index, last.index)
     if time.kind != "number" and stamps.are_spans(
@@ -126,11 +128,12 @@ def _joined(date: int, clock: int, cells: list[str]) -> str:
     return f"{cells[date].strip()} {cells[clock].strip() or '?'}"
 
 
-def _with_hour(date: int, hour: int, first: int, cells: list[str]) -> str:
+def _with_hour(date: int, hour: int, minute: int | None, first: int, cells: list[str]) -> str:
     """Markets number a day's hours from 1 to 24, and clocks from 0 to 23."""
     text = cells[hour].strip()
     is_hour = text.isdecimal() and len(text) < 3
-    return f"{cells[date].strip()} {f'{int(text) - first}:00' if is_hour else '?'}"
+    minutes = "00" if minute is None else cells[minute].strip().zfill(2)
+    return f"{cells[date].strip()} {f'{int(text) - first}:{minutes}' if is_hour else '?'}"
 
 
 def _span_start(text_of: Callable[[list[str]], str], cells: list[str]) -> str:

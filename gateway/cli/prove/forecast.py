@@ -67,14 +67,12 @@ def forecast(
             zone: tzinfo = ZoneInfo(site.settings.site.timezone)
             since = None if is_backtest else datetime.now(UTC) - timedelta(DAYS + PAST_DAYS + 3)
             histories = inputs.of_site(site, since, step_s)
-            weather_options = weather_options.over(options)
         else:
             histories = {"plant": inputs.power(source, options, step_s)}
             zone = zone_named(options.timezone or "UTC")
-            weather_options = weather_options.over(options, "timezone")
     except StoreError as error:
         raise CommandError(error, FAILED) from None
-    sky = inputs.weather(weather, usual, weather_options, step_s)
+    sky = inputs.weather(weather, usual, weather_options.over(options, "timezone"), step_s)
     if is_backtest:
         scores = _scores(histories, sky, zone, from_day, per_product)
         document = scores if site else scores["plant"]

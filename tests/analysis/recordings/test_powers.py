@@ -106,6 +106,13 @@ def test_a_title_may_give_the_unit_and_a_column_the_hour(saved, first):
     assert (periods.first * 3600, periods.values.tolist()) == (START.timestamp(), approx(KW))
 
 
+def test_a_file_may_begin_with_a_long_night_of_words(saved):
+    path = saved("\n".join(["time,PV (W)", *rows(["Nachtmodus"] * 420 + ["1500.5"] * 60, 1 / 60)]))
+    periods, (note,) = from_csv.power(path, ReadOptions(), 3600)
+    assert (periods.first % 24, periods.values.tolist()) == (7, approx([1.5005]))
+    assert "'Nachtmodus'" in note
+
+
 def test_a_sum_needs_every_device(hourly):
     assert hourly("Inverter,kW", ONE + TWO[:12] + TWO[13:], SUM)[11:14] == [5, None, 5]
 
@@ -121,6 +128,7 @@ def test_a_sum_needs_every_device(hourly):
         ("Nr,power_kw", sorted(rows(KW, 1, "1,") + rows(KW, 1, "2,", 2)), {}, "--sum-over Nr"),
         ("Nr,power_kw", rows(KW * 8, 1, "1,") + rows(KW * 8, 1, "2,"), {}, "--sum-over Nr"),
         ("Inverter,kW", ONE + rows([0], before="A.,"), SUM, "'a.' has a row at only 1"),
+        ("Value,Unit", rows([f"{kw},{'kW' if kw else 'W'}" for kw in KW]), {}, "several units"),
         ("Yield", rows(KW), {"unit": "W"}, "named like energy"),
         ("kWh", rows(KW), {"quantity": "power"}, "which is energy"),
         ("Power (kVA)", rows(KW), {}, "which is no power"),

@@ -61,6 +61,7 @@ def test_every_spelling_gives_the_same_moment(times, stamp):
 
 def test_date_and_time_may_be_separate_columns(times):
     assert times(["17.6.2024;15:04:05.5"], "Date;Time") == [utc(2024, 6, 17, 15, 4, 5) + 0.5]
+    assert times(["17.6.2024;15;4"], "Date;Hour;Minute") == [utc(2024, 6, 17, 15, 4)]
 
 
 @pytest.mark.parametrize("form", ["2024-06-17 {}-{}", "17.6.2024;{}-{}", "17.6.2024;{} - {}"])
