@@ -89,6 +89,13 @@ def test_a_battery_that_trips_at_a_faint_setpoint_is_made_up_for(site):
     assert plant.seconds_off(25, 40, 120, 0.05 * 120) == 0
 
 
+def test_slow_pv_whose_limit_was_wide_open_is_not_given_up_just_before_it_moves(site):
+    slow = PV.replace("100", "200") + "bench = { dead_time_s = 2, lag_s = 1.5 }"
+    plant = site("[reserves]\nfcr_d_down_kw = 50", {"quick": PV, "slow": slow}, {10: 50.6})
+    assert min(plant.kw(10, 30)) >= 160 - 1.1 * 50
+    assert plant.mean_kw(25, 30) == approx(160 - 50, abs=1)
+
+
 def test_wind_takes_no_share_from_pv_of_the_same_cost(site):
     wind = PV.replace('"pv"', '"wind"') + "model.dead_time_s = 1.5\nmodel.lag_s = 1.5"
     plant = site("[reserves]\nfcr_d_down_kw = 20", {"roof": PV, "mast": wind}, {10: 50.6})

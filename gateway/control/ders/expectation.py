@@ -29,6 +29,8 @@ FAINT = 0.06
 """Of its rating: a battery that ignores less may merely have a dead band, and is not capped."""
 NEARLY_THERE = 0.3
 """A DER that stalls with under this share of its way to go has settled, and is not late."""
+BITE_S = 6.0
+"""The longest wait for a limit on PV or wind whose speed has not been measured."""
 STRAY_S = 1.5
 STILL_S = 0.6
 """A DER that is far from its setpoint is capped once it has come no closer for this long."""
@@ -57,7 +59,7 @@ class Expectation:
         self._available_kw = math.inf
         self._modelled = Extremes()
         self._target_kw = self._low_kw = self._high_kw = 0.0
-        self._judged_from = self._stepped_at = -math.inf
+        self._judged_from = self._stepped_at = self._bites_at = -math.inf
         self._stall = Stall()
 
     def restart(self, now: float, power_kw: float) -> None:
@@ -73,6 +75,8 @@ class Expectation:
 
     def command(self, now: float, setpoint_kw: float) -> None:
         target_kw = self.trim.power_kw(setpoint_kw)
+        if self._is_weather_driven:
+            self._note_closing(now, target_kw)
         if self.setpoint_kw is None:
             late_s = self.bracket.dead_time_s + 3 * self.flight.response.lag_s
             self._judged_from = now + late_s + self.sensor.refresh_s
@@ -86,6 +90,18 @@ class Expectation:
         elif target_kw > self._high_kw:
             self._high_kw = target_kw
         self.speed.command(now, self.flight.within(target_kw))
+
+    def _note_closing(self, now: float, target_kw: float) -> None:
+        """A limit that was open must first come down to the power, before the power can fall."""
+        open_kw = self._spec.max_kw if self.setpoint_kw is None else self._target_kw
+        power_kw, response = self.sensor.value_kw, self.flight.response
+        if (
+            response.source != "measured"
+            and target_kw < power_kw < open_kw - self.caps.tolerance_kw
+        ):
+            lags = 1 + math.log((open_kw - target_kw) / (power_kw - target_kw))
+            wait_s = self.bracket.dead_time_s + WRONG_BY * response.lag_s * lags
+            self._bites_at = now + min(wait_s, BITE_S)
 
     def power_kw(self, at_s: float) -> float:
         """The best guess for a time that is not long after the last reading."""
@@ -175,7 +191,8 @@ class Expectation:
                 self.speed.interrupt()
                 self._recall_model(now, power_kw)
                 self._judged_from = now + self.bracket.dead_time_s + sensor.refresh_s
-        if caps.is_pressed or now < self._judged_from or self._is_short_of_sun(power_kw):
+        is_early = now < self._judged_from or (now < self._bites_at and power_kw > self._target_kw)
+        if caps.is_pressed or is_early or self._is_short_of_sun(power_kw):
             self._stall.end()
             self.stray.end()
             self.trim.start_afresh()
@@ -184,7 +201,9 @@ class Expectation:
 
     def _judge(self, now: float, power_kw: float, setpoint_kw: float) -> None:
         caps, trim, bracket, sensor = self.caps, self.trim, self.bracket, self.sensor
-        gap_kw = min(bracket.recent.excess(power_kw), power_kw - self.flight.power_kw, key=abs)
+        # A power between the model and the setpoint is early, and has no gap.
+        gaps_kw = bracket.recent.excess(power_kw), power_kw - self.flight.power_kw
+        gap_kw = clamp(0.0, min(gaps_kw), max(gaps_kw))
         bound_kw = trim.bound_kw(setpoint_kw) if self._can_trim(setpoint_kw, gap_kw) else 0.0
         is_far = abs(gap_kw) > bound_kw + caps.tolerance_kw
         closer_kw = 4 * sensor.noise_kw + trim.dead_band_kw

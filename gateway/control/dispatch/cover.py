@@ -52,12 +52,11 @@ class Cover:
                 highest_kw -= max(gap_kw, early_kw)
                 if der in tiers.covered:
                     in_flight_kw += clamp(gap_kw, -part_kw, part_kw)
-            if rank > 1 and not lowest_kw <= given_kw <= highest_kw:
-                needed_kw = clamp(given_kw, *sorted((lowest_kw, highest_kw))) - given_kw
+            needed_kw = clamp(-in_flight_kw, *sorted((lowest_kw, highest_kw))) - given_kw
+            if rank == 1:
+                self._merit.fill(needed_kw, requests, tiers.fast)
+            elif needed_kw:
                 given_kw += self._beyond_the_fast(needed_kw, requests, tiers, rank)
-        if tiers.slow:
-            change_kw = clamp(-in_flight_kw, *sorted((lowest_kw, highest_kw)))
-            self._merit.fill(change_kw - given_kw, requests, tiers.fast)
         _command(now, tiers.fast, requests, placed, asks)
         return added_kw
 
@@ -82,7 +81,7 @@ class Cover:
     def _beyond_the_fast(
         self, needed_kw: float, requests: Powers, tiers: Tiers, rank: int
     ) -> float:
-        """What the limit needs and the fast DERs have no room for goes to those before `rank`."""
+        """What the fast DERs have no room for goes to those before `rank`."""
         beyond_kw = left_kw = self._merit.fill(needed_kw, dict(requests), tiers.fast)
         for tier in tiers.by_speed[1:rank]:
             left_kw = self._merit.fill(left_kw, requests, [der for der in tier if not der.gaps_kw])
