@@ -56,8 +56,24 @@ def judge_energy(subject: Subject, trial: Trial, trace: Trace) -> list[Requireme
         Requirement("R12", "NEM or AEM still on at the end", left_on, "", 0, 0),
         Requirement("R12", "Power: furthest from the NEM and AEM formulas", worst, "%", maximum=10),
         *judge_switching(subject.reservoir, trial.product, trial.sold_kw, trace),
-        *judge_size(subject.reservoir, trace, [(p.start_s, p.end_s) for p in phases]),
+        *_size(subject, trial, trace, phases),
     ]
+
+
+def judge_unlimited(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+    """Whether storage that has no energy test is as large as that takes."""
+    is_endurance = any(step.short_s for step in trial.steps)
+    if subject.energy_tests or not is_endurance:
+        return []
+    return _size(subject, trial, trace, find_phases(trace, trial))
+
+
+def _size(subject: Subject, trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requirement]:
+    if not subject.reservoir:
+        return []
+    others_kw = phases[0].steady(trace.response) - trial.steady_kw(phases[0].level)
+    spans_s = [(phase.start_s, phase.end_s) for phase in phases]
+    return [*judge_size(subject.reservoir, trace, spans_s, others_kw, trial.kind == "energy")]
 
 
 def _worst_error_pct(

@@ -3,6 +3,7 @@
 Times are minutes of full activation. None of these limits is taken from the site file.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from gateway.analysis.prequal.trace import Series, Trace
 from gateway.analysis.prequal.verdict import Requirement
 
 AEM_ON_MIN, AEM_OFF_MIN = 5.0, 10.0
+_SOC_STEP_PCT = 1.0
 _LOSSES = 0.9
 """Of the energy in the cells, this much must be seen at the terminals."""
 
@@ -90,17 +92,28 @@ def judge_switching(
 
 
 def judge_size(
-    reservoir: Reservoir, trace: Trace, spans_s: list[tuple[float, float]]
+    reservoir: Reservoir,
+    trace: Trace,
+    spans_s: list[tuple[float, float]],
+    others_kw: float,
+    is_limited: bool,
 ) -> Iterator[Requirement]:
-    """A capacity is only typed, so the step that moved the charge furthest measures it."""
-    if reservoir.needed_kwh is None:
+    """A capacity is only typed, so the step that moved the charge furthest measures it.
+
+    Storage that is said to be too large for an energy test is caught by its endurance hold.
+    `others_kw` is the part of the logged power that is not the storage's.
+    """
+    if reservoir.needed_kwh is None or not trace.soc_pct:
         return
     soc, power = Series(trace.time_s, trace.soc_pct), Series(trace.time_s, trace.power_kw)
     start_s, end_s = max(spans_s, key=lambda span: abs(soc.at(span[0]) - soc.at(span[1])))
-    usable_kwh = None
-    if fall_pct := soc.at(start_s) - soc.at(end_s):
-        rest_kw = power.mean(*spans_s[0])
-        drawn_kwh = (power.mean(start_s, end_s) - rest_kw) * (end_s - start_s) / 3600
+    usable_kwh, fall_pct = None, soc.at(start_s) - soc.at(end_s)
+    if abs(fall_pct) > _SOC_STEP_PCT:
+        # A large storage moves so little that a register's rounding counts.
+        fall_pct -= 0 if is_limited else math.copysign(_SOC_STEP_PCT, fall_pct)
+        drawn_kwh = (power.mean(start_s, end_s) - others_kw) * (end_s - start_s) / 3600
         usable_kwh = drawn_kwh / fall_pct * (reservoir.full_pct - reservoir.empty_pct)
+    elif not is_limited:
+        return
     name = "Usable energy, from the power and the state of charge"
     yield Requirement("LER", name, usable_kwh, "kWh", round(_LOSSES * reservoir.needed_kwh, 3))

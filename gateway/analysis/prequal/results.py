@@ -42,6 +42,7 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     trace.require_unbroken()
     judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
     requirements = judged(subject, trial, trace) + judge_evidence(subject, trial, trace)
+    requirements += energy.judge_unlimited(subject, trial, trace)
     point = sines.sine_point(subject, trial, trace) if trial.kind == "sine" else None
     is_ffr = trial.product == "ffr"
     unshown = ffr.left_unshown(subject, trace) if is_ffr else left_unshown(trace, trial)

@@ -54,10 +54,14 @@ class Trace:
         self.signal.append(signal)
         self.power_kw.append(power_kw)
         self.baseline_kw.append(sample["baseline_kw"])
-        if hz := sample["frequency_hz"] or (self.grid_hz and self.grid_hz[-1]):
-            self.grid_hz += [hz] * (len(self.time_s) - len(self.grid_hz))
-        if self.states:
-            self.soc_pct.append(sample["soc_pct"] or (self.soc_pct or [0.0])[-1])
+        for column, value in (
+            (self.grid_hz, sample["frequency_hz"]),
+            (self.soc_pct, sample["soc_pct"]),
+        ):
+            # The last value stands in for a missing one, and the first for those before it.
+            if value is not None or column:
+                missing = len(self.time_s) - len(column)
+                column += [column[-1] if value is None else value] * missing
         for name, states in self.states.items():
             product = sample["products"].get(name)
             states.nem.append(bool(product and product.get("nem")))

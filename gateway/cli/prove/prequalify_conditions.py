@@ -64,7 +64,8 @@ def _of_the_meters(site: Site, product: str, on_bench: bool) -> Iterator[Require
             what, limit = f"Frequency resolution of {name}", resolution_mhz(product)
             yield Requirement("Meter", what, 1000 * meter.step_hz, "mHz", maximum=limit)
         what, every_s = f"Time between readings of {name}", max(meter.refresh_s or 0, meter.poll_s)
-        if not (site.profiles[name].device.refresh_s or site.devices[name].bench.refresh_s):
+        bench_s = site.devices[name].bench.refresh_s if on_bench else None
+        if not (site.profiles[name].device.refresh_s or bench_s):
             what += ", by its poll rate alone, as its profile gives no refresh_s"
         yield Requirement("Meter", what, every_s, "s", maximum=fitness.SLOWEST_S[product])
     if not site.settings.connection.meter:
@@ -101,6 +102,8 @@ def _stored(sold_kw: Sold) -> dict[str, float]:
 def needed_kwh(spec: SiteSpec, sold_kw: Sold) -> float:
     """The storage answers for the share of the power that other DERs cannot carry."""
     spans_kw = {n: kw * (PRODUCTS[n].up + PRODUCTS[n].down) for n, kw in _stored(sold_kw).items()}
+    if not energy.is_limited(spec, _stored(sold_kw)):
+        return max(0.0, sum(spans_kw.values()) - unstored_kw(spec)) * energy.UNLIMITED_H
     minutes = {name: limits.energy_min for name, limits in LIMITS.items()}
     whole_kwh = sum(kw * minutes.get(name, _CE_ENERGY_MIN) / 60 for name, kw in spans_kw.items())
     return round(whole_kwh * max(0.0, 1 - unstored_kw(spec) / sum(spans_kw.values())), 3)
@@ -120,7 +123,7 @@ def _of_the_storage(spec: SiteSpec, product: str, sold_kw: Sold) -> Iterator[Req
     if not energy.is_limited(spec, stored_kw):
         if product == "fcr_ce":
             # Its spare power is for steering the charge, which storage of any size needs.
-            yield from _set_aside(spec, {product: sold_kw[product]})
+            yield from [*_set_aside(spec, {product: sold_kw[product]})][:2]
         # AEM withdraws the reserve, so a large storage may not enter it early either.
         yield setting("aem_on_min", None, AEM_ON_MIN)
         return
@@ -133,6 +136,9 @@ def _of_the_storage(spec: SiteSpec, product: str, sold_kw: Sold) -> Iterator[Req
         yield setting("aem_on_min", AEM_ON_MIN, AEM_ON_MIN)
         yield setting("aem_off_min", AEM_OFF_MIN, AEM_OFF_MIN)
     else:
+        # It must always have the alert state's energy, and win that back within 2 h.
+        yield setting("nem_on_min", _CE_ENERGY_MIN, None)
+        yield setting("nem_share", _CE_ENERGY_MIN / 120, None)
         yield setting("aem_on_min", None, AEM_ON_MIN)
 
 

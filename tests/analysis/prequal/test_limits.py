@@ -2,9 +2,10 @@
 
 import cmath
 import math
+import operator
 import random
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import pytest
 
@@ -108,6 +109,17 @@ def energy(product="fcr_d_up", **plant):
         for n, step in enumerate(trial.steps)
     ]
     return judge(subject, trial, reservoir(replace(trial, steps=steps), soc_pct, kwh, **plant))
+
+
+def said_to_last(true_kwh):
+    """900 s of 100 kW move 168 kWh by 14.9 %. With 1 % less, that shows 90 % of 200 kWh."""
+
+    def edit(trace):
+        falls = ((kw + 7) * 0.5 / 36 / true_kwh for kw in trace.power_kw[1:])
+        trace.soc_pct = [*accumulate(falls, operator.sub, initial=60)]
+
+    subject = Subject({"fcr_n": 20, "fcr_d_up": 80}, Reservoir(200, needed_kwh=200))
+    return run(subject, RAMP, 0.5, edit=edit)
 
 
 def transfer(product, f):
@@ -247,6 +259,7 @@ CASES = {
     "nem-on": ("NEM off, in", lambda x: energy("fcr_n", nem=(x, 57.5)), 28.9, 28.6),
     "nem-power": ("formulas", lambda x: energy(share=x), 0.28, 0.36),
     "true-size": ("Usable energy", lambda x: energy(true_kwh=x), 45.2, 44.8),
+    "not-limited": ("Usable energy", said_to_last, 170, 166),
     "ffr-49.7": ("1: least", lambda x: twice(delay_s=x), 1.3, 1.4),
     "ffr-49.6": ("1: least", lambda x: twice(trigger=(49.6, 1), delay_s=x), 1.0, 1.1),
     "ffr-49.5": ("1: least", lambda x: twice(trigger=(49.5, 0.7), delay_s=x), 0.7, 0.8),

@@ -151,6 +151,23 @@ def test_bad_usage_names_its_cause(tmp_path, options, cause):
     assert cause in done.stderr
 
 
+def test_an_injected_signal_needs_the_meters_lag(tmp_path):
+    site = write_site(tmp_path, change={"[reserves]": "[tso]\nmeasurement_lag_s = 0\n[reserves]"})
+    done = dergate("prequalify", site, "--simulate", "--out", tmp_path / "out")
+    assert (done.returncode, "give its real lag" in done.stderr) == (2, True)
+
+
+def test_a_battery_that_the_connection_meter_does_not_see_fails(tmp_path):
+    trace = record(trial_named(Subject({"fcr_n": 20}), "fcr_n.sine_10"), 0.2)
+    rows = zip(trace.time_s, trace.signal, trace.power_kw, strict=True)
+    lines = [f"{t:.1f},{hz:.4f},{kw:.3f},{'' if t % 1 else -40}" for t, hz, kw in rows]
+    (log := tmp_path / "x.csv").write_text(
+        "\n".join(["time,applied_hz,power_kw,connection_kw", *lines])
+    )
+    done = dergate("prequalify", write_site(tmp_path), "--logs", log, "--out", tmp_path / "out")
+    assert "as a share of the DERs': 0 %; limit 90 to 110 %" in done.stdout
+
+
 def test_resuming_runs_only_what_is_left(tmp_path):
     out = tmp_path / "out"
     command = "prequalify", write_site(tmp_path), "--simulate", "--out", out

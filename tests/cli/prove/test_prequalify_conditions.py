@@ -40,6 +40,8 @@ CASES = [
     ("Usable energy", CE, {KWH: SMALL.replace("60", "{}")}, 20, 19.9),
     ("energy_min", UP, rule("fcr_d_up", "energy_min"), 20, 19),
     ("nem_share", UP, rule("fcr_d_up", "nem_share"), 0.2, 0.19),
+    ("nem_share", CE, rule("fcr_ce", "nem_share"), 0.125, 0.12),
+    ("nem_on_min", CE, rule("fcr_ce", "nem_on_min"), 15, 14),
     ("nem_on_min", N, rule("fcr_n", "nem_on_min"), 30, 29),
     ("nem_off_min", N, rule("fcr_n", "nem_off_min"), 58, 57),
     ("aem_on_min", N, rule("fcr_n", "aem_on_min"), 5, 4),
@@ -94,6 +96,7 @@ class TwoLoads:
         kw = -10 if self.now_s < 20 else None
         ders = {"a": {"power_kw": -10}, "b": {"power_kw": kw}}
         sample = {"applied_hz": signal, "frequency_hz": 50, "baseline_kw": -20, "ders": ders}
+        sample["soc_pct"] = None
         return self.now_s, sample | {"power_kw": -10 + (kw or 0), "connection_kw": -70}
 
 
