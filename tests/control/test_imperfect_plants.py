@@ -96,6 +96,15 @@ def test_slow_pv_whose_limit_was_wide_open_is_not_given_up_just_before_it_moves(
     assert plant.mean_kw(25, 30) == approx(160 - 50, abs=1)
 
 
+def test_a_small_lack_starts_no_slow_generator_for_which_the_limit_holds_a_battery_back(site):
+    engine = (
+        'kind = "generator"\nmin_kw = 40\nmax_kw = 100\nmodel = { dead_time_s = 10, lag_s = 6 }'
+    )
+    tables = "[connection]\nexport_kw = 105\n[reserves]\nfcr_d_up_kw = 105"
+    plant = site(tables, {"a": BATTERY, "engine": engine}, EVENT)
+    assert min(plant.kw(13, 40)) >= 99
+
+
 def test_wind_takes_no_share_from_pv_of_the_same_cost(site):
     wind = PV.replace('"pv"', '"wind"') + "model.dead_time_s = 1.5\nmodel.lag_s = 1.5"
     plant = site("[reserves]\nfcr_d_down_kw = 20", {"roof": PV, "mast": wind}, {10: 50.6})

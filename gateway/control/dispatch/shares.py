@@ -94,7 +94,10 @@ def make_up(
         merit.fill(missing_kw, stepped, movers, whole=True)
         _confine(stepped, movers)
         is_made = any(d.gaps_kw and at[d] != stepped[d] == d.setpoint_kw for d in movers)
-        is_worth_it = is_made or abs(missing_kw) > WORTH_A_STEP * abs(activation_kw)
+        # Under a limit, fast DERs make room for a slow step long before it arrives.
+        is_slow = any(stepped[der] != at[der] for der in tiers.slow)
+        over_kw = abs((total_kw := sum(stepped.values())) - clamp(total_kw, *connection)) * is_slow
+        is_worth_it = is_made or abs(missing_kw) > max(WORTH_A_STEP * abs(activation_kw), over_kw)
         excess_kw = merit.fill(target_kw - sum(stepped.values()), stepped, tiers.fast)
         if is_worth_it and abs(excess_kw) < WORTH_A_STEP * abs(activation_kw):
             at |= stepped
