@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from gateway.analysis.recordings.intervals import with_intervals
-from gateway.analysis.recordings.rows import Reading
+from gateway.analysis.recordings.run import Reading
 
 _ENOUGH_CHANGES = 200
 _ENOUGH_S = 3 * 86400

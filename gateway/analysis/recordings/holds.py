@@ -5,7 +5,7 @@ from itertools import islice, pairwise
 from statistics import median_low
 
 from gateway.analysis.recordings.damage import Counts
-from gateway.analysis.recordings.rows import Values
+from gateway.analysis.recordings.run import Values
 
 GAP_INTERVALS = 3
 LONE_HOLD_S = 1.0

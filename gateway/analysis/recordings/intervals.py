@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median_low
 
 from gateway.analysis.recordings.errors import RecordingError, refusal
-from gateway.analysis.recordings.rows import Reading
+from gateway.analysis.recordings.run import Reading
 
 MAX_DAILY_INTERVAL_S = 3 * 3600
 _SAMPLE_ROWS = 200

@@ -77,6 +77,10 @@ class NumberFormat:
     missing: frozenset[float] = frozenset()
     """Numbers that stand for no value."""
 
+    @property
+    def mark(self) -> str:
+        return "," if self.decimal == "comma" else "."
+
     def parse_all(self, cells: list[str]) -> Sequence[float | None]:
         """The fast path: the same answers as `parse`, which it falls back on."""
         joined = "".join(cells)
@@ -118,3 +122,15 @@ class NumberFormat:
                 f"thousands, give --decimal {self.decimal}, or else use one mark throughout"
             ) from None
         return value if math.isfinite(value) else None
+
+
+class FlagFormat(NumberFormat):
+    """A column of true and false, as 1 and 0. Any other word is a missing value."""
+
+    __slots__ = ()
+
+    def _number(self, cell: str) -> float | None:
+        try:
+            return NumberFormat._number(self, cell)
+        except ValueError:
+            return {"true": 1.0, "false": 0.0}.get(cell.strip().casefold())

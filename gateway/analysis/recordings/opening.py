@@ -75,7 +75,13 @@ class Opening:
         )
         suspects.refuse_taking_turns(timing)
         return Table(
-            layout, timing, fields, suspects, parts, stamped_at_end=options.stamped == "end"
+            layout,
+            self.times,
+            timing,
+            fields,
+            suspects,
+            parts,
+            stamped_at_end=options.stamped == "end",
         )
 
 

@@ -6,13 +6,14 @@ import tempfile
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain, islice, pairwise
 from operator import itemgetter
 from pathlib import Path
 
 from gateway.analysis.recordings.damage import Counts
 from gateway.analysis.recordings.errors import refusal, shown
-from gateway.analysis.recordings.rows import Row, Values
+from gateway.analysis.recordings.run import Reading, Row, Run, single_rows, taken_apart
 from gateway.analysis.recordings.timing import Timing
 from gateway.analysis.recordings.zones import WallClock, zone_named
 
@@ -20,24 +21,28 @@ MAX_OVERLAP_ROWS = 4096
 _MAX_ROWS_A_STAMP = 10
 _BATCH = 1024
 _HABIT = 16
+_HEAD_ROWS = 100
 
 Clash = Callable[[int, int, bool], None]
 """May refuse two lines whose times clash, with a better cause. The flag: it is no rare slip."""
 
 
 def in_time_order(
-    path: Path, rows: Iterator[Row], timing: Timing, counts: Counts, clash: Clash
-) -> Iterator[tuple[float, Values]]:
+    path: Path, rows: Iterator[Row | Run], timing: Timing, counts: Counts, clash: Clash
+) -> Iterator[Reading | Run]:
     if timing.wraps_s:
-        rows = _unwrapped(rows, timing.wraps_s)
-    head = list(islice(rows, 100))
+        rows = _unwrapped(single_rows(rows), timing.wraps_s)
+    head: list[Row] = []
+    rows = taken_apart(rows, lambda run: len(head) >= _HEAD_ROWS)
+    while len(head) < _HEAD_ROWS and (item := next(rows, None)):
+        head += single_rows([item])
     if not head:
         raise refusal(path, None, "found no readings")
     steps = [b[2] - a[2] for a, b in pairwise(head) if a[3] == b[3]]
     newest_first = sum(step < 0 for step in steps) > sum(step > 0 for step in steps)
     rows = chain(head, rows)
     if newest_first:
-        rows = _reversed(path, rows)
+        rows = _reversed(path, single_rows(rows))
     if timing.timezone:
         rows = _zoned(path, rows, WallClock(zone_named(timing.timezone)))
     return _Line(path, counts, newest_first, clash).rising(rows)
@@ -72,9 +77,22 @@ def _reversed(path: Path, rows: Iterator[Row]) -> Iterator[Row]:
         raise refusal(path, None, f"{cause}; set TMPDIR to a folder with room") from None
 
 
-def _zoned(path: Path, rows: Iterator[Row], clock: WallClock) -> Iterator[Row]:
+def _zoned(path: Path, rows: Iterator[Row | Run], clock: WallClock) -> Iterator[Row | Run]:
+    def offset_s(run: Run) -> float | None:
+        if run.final:
+            return 0.0
+        ends_s = float(run.time_s[0]), float(run.time_s[-1])
+        return clock.steady_offset_s(*ends_s) if run.rises_within(math.inf) else None
+
     first: Row | None = None
-    for row in rows:
+    for row in taken_apart(rows, lambda run: offset_s(run) is not None):
+        if isinstance(row, Run):
+            if not row.final:
+                first = first or row.row(0)
+                for wall_s in row.time_s[-2:].tolist():
+                    clock.to_unix(wall_s)
+            yield replace(row, time_s=row.time_s - (offset_s(row) or 0.0), final=True)
+            continue
         line, text, seconds, final, values = row
         if not final:
             first = first or row
@@ -96,16 +114,32 @@ class _Line:
     def __init__(self, path: Path, counts: Counts, newest_first: bool, clash: Clash) -> None:
         self._clash, self._has_hinted = clash, False
         self._path, self._counts, self._newest_first = path, counts, newest_first
-        self._recent: deque[Row] = deque(maxlen=MAX_OVERLAP_ROWS)
+        self._recent: deque[Reading] = deque(maxlen=MAX_OVERLAP_ROWS)
+        self._unlisted: deque[tuple[Reading, Run]] = deque()
+        """What came after `_recent`, which is seldom needed."""
         self._conflicts = 0
         self._conflict: Row | None = None
         self._run = self._conflict_with = 0
 
-    def rising(self, rows: Iterator[Row]) -> Iterator[tuple[float, Values]]:
-        counts, remember = self._counts, self._recent.append
-        if (held := next(rows, None)) is None:
+    def rising(self, rows: Iterator[Row | Run]) -> Iterator[Reading | Run]:
+        def follows(run: Run) -> bool:
+            is_next = run.final == held[3] and 0 < run.time_s[0] - held[2] <= 3600
+            return is_next and run.rises_within(3600)
+
+        counts = self._counts
+        if (first := next(rows, None)) is None:
             raise refusal(self._path, None, "found no readings")
-        for row in rows:
+        held = first.row(0) if isinstance(first, Run) else first
+        if isinstance(first, Run):
+            rows = chain([first.part(1, len(first))], rows)
+        for row in taken_apart(rows, follows):
+            if isinstance(row, Run):
+                counts.rows += len(row)
+                passed = (held[2], held[4]), row.part(0, len(row) - 1)
+                self._remember(*passed)
+                yield from passed
+                held = row.row(len(row) - 1)
+                continue
             if row[3] != held[3]:
                 cause = "and the row before it do not both have a UTC offset; give --timezone"
                 raise refusal(self._path, row[0], f"{shown(row[1])} {cause}")
@@ -114,7 +148,7 @@ class _Line:
                     held = self._not_later(held, row)
                     continue
                 self._hint_at_zone(held, row)
-            remember(held)
+            (self._listed() if self._unlisted else self._recent).append((held[2], held[4]))
             counts.rows += 1
             yield held[2], held[4]
             held = row
@@ -122,8 +156,20 @@ class _Line:
         self._refuse_coarse_stamps(minimum=2)
         yield held[2], held[4]
 
+    def _remember(self, reading: Reading, run: Run) -> None:
+        self._unlisted.append((reading, run))
+        while sum(len(each) for _, each in islice(self._unlisted, 1, None)) >= MAX_OVERLAP_ROWS:
+            self._unlisted.popleft()
+
+    def _listed(self) -> deque[Reading]:
+        for reading, run in self._unlisted:
+            last = run.part(max(len(run) - MAX_OVERLAP_ROWS, 0), len(run))
+            self._recent.extend([reading, *last.readings()])
+        self._unlisted.clear()
+        return self._recent
+
     def _hint_at_zone(self, held: Row, row: Row) -> None:
-        step_s = held[2] - self._recent[-1][2] if self._recent else math.inf
+        step_s = held[2] - recent[-1][0] if (recent := self._listed()) else math.inf
         is_an_hour = abs(row[2] - held[2] - step_s - 3600) <= min(step_s / 2, 60)
         if is_an_hour and not (row[3] or self._has_hinted):
             self._has_hinted = True
@@ -168,10 +214,10 @@ class _Line:
 
     def _require_overlap(self, held: Row, row: Row) -> None:
         """Going back is right only where joined exports repeat each other exactly."""
-        recent, back_s = self._recent, held[2] - row[2]
-        step_s = held[2] - recent[-1][2] if recent else 0.0
-        place = bisect_left(recent, row[2], key=itemgetter(2))
-        repeats = place < len(recent) and recent[place][2::2] == row[2::2]
+        recent, back_s = self._listed(), held[2] - row[2]
+        step_s = held[2] - recent[-1][0] if recent else 0.0
+        place = bisect_left(recent, row[2], key=itemgetter(0))
+        repeats = place < len(recent) and recent[place] == (row[2], row[4])
         # Equal values prove nothing about a repeated hour: PV reads 0 all night.
         an_hour = not row[3] and 3600 - min(2 * step_s + 60, 1800) <= back_s <= 3600
         if an_hour or not repeats:

@@ -9,24 +9,25 @@ from gateway.analysis.recordings.headings import Heading
 from gateway.analysis.recordings.interruptions import Interruption
 from gateway.analysis.recordings.layout import Layout, is_remark
 from gateway.analysis.recordings.numbers import NumberFormat
+from gateway.analysis.recordings.run import Row, Run
 from gateway.analysis.recordings.stamps import parse_all_iso
 from gateway.analysis.recordings.text import Record
 from gateway.analysis.recordings.timing import Timing
 
 _BATCH = 256
 
-Values = tuple[float | None, ...]
-Reading = tuple[float, Values]
-Row = tuple[int, str, float, bool, Values]
-"""The line, the time as written, the two parts of its stamp, and the values."""
 Field = tuple[Heading, NumberFormat] | None
 """A column and its format, or None for an optional column that the file lacks."""
 
 
 def parse_rows(
-    layout: Layout, timing: Timing, fields: Sequence[Field], counts: Counts
-) -> Iterator[Row]:
-    return chain.from_iterable(_Parser(layout, timing, fields, counts).batches())
+    layout: Layout,
+    timing: Timing,
+    fields: Sequence[Field],
+    counts: Counts,
+    stretches: Iterable[Run | Iterator[Record]],
+) -> Iterator[Row | Run]:
+    return chain.from_iterable(_Parser(layout, timing, fields, counts).batches(stretches))
 
 
 class _Parser:
@@ -40,18 +41,27 @@ class _Parser:
         self._interruption = Interruption(layout, timing, indices, self._damage)
         self._readings, self._last_text = 0, ""
 
-    def batches(self) -> Iterator[Iterable[Row]]:
-        records = self._layout.records()
-        while batch := list(islice(records, _BATCH)):
-            try:
-                rows = self._by_column(batch)
-            except ValueError:
-                rows = self._by_row(batch)
-            yield rows
+    def batches(self, stretches: Iterable[Run | Iterator[Record]]) -> Iterator[Iterable[Row | Run]]:
+        for stretch in stretches:
+            if isinstance(stretch, Run):
+                self._count_sound(len(stretch), stretch.row(len(stretch) - 1)[1])
+                yield [stretch]
+                continue
+            while batch := list(islice(stretch, _BATCH)):
+                try:
+                    rows = self._by_column(batch)
+                except ValueError:
+                    rows = self._by_row(batch)
+                yield rows
         self._damage.close(self._readings)
 
+    def _count_sound(self, rows: int, last_text: str) -> None:
+        self._damage.rows_seen += rows
+        self._readings, self._last_text = self._readings + rows, last_text
+        self._interruption.end()
+
     def _by_column(self, batch: list[Record]) -> Iterable[Row]:
-        """The fast path, for a batch of nothing but sound readings. Any other raises ValueError."""
+        """For a batch of nothing but sound readings. Any other raises ValueError."""
         timing = self._timing
         lines, rows = zip(*batch, strict=True)
         if set(map(len, rows)) != {self._width}:
@@ -68,9 +78,7 @@ class _Parser:
             field[1].parse_all([row[field[0].index] for row in rows]) if field else repeat(None)
             for field in self._fields
         ]
-        self._damage.rows_seen += len(batch)
-        self._readings, self._last_text = self._readings + len(batch), texts[-1]
-        self._interruption.end()
+        self._count_sound(len(batch), texts[-1])
         values = zip(*columns, strict=False) if columns else repeat(())
         return zip(lines, texts, seconds, finals, values, strict=False)
 

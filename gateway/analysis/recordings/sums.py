@@ -9,7 +9,7 @@ from gateway.analysis.recordings.damage import Counts
 from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.intervals import usual_interval
 from gateway.analysis.recordings.layout import Layout
-from gateway.analysis.recordings.rows import Reading, Values
+from gateway.analysis.recordings.run import Reading, Values
 
 
 def summed(

@@ -1,7 +1,8 @@
 """A time column and any number of value columns: what is settled about a file, and its rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, cast
 
 from gateway.analysis.recordings.damage import Counts
 from gateway.analysis.recordings.devices import Suspects
@@ -10,9 +11,14 @@ from gateway.analysis.recordings.headings import Heading
 from gateway.analysis.recordings.intervals import stamped_at_start
 from gateway.analysis.recordings.layout import Layout
 from gateway.analysis.recordings.order import in_time_order
-from gateway.analysis.recordings.rows import Field, Reading, parse_rows
+from gateway.analysis.recordings.rows import Field, parse_rows
+from gateway.analysis.recordings.run import Reading, Run
 from gateway.analysis.recordings.sums import summed
+from gateway.analysis.recordings.text import Record
 from gateway.analysis.recordings.timing import Timing
+
+if TYPE_CHECKING:
+    from gateway.analysis.recordings.sifting import Block
 
 
 @dataclass(slots=True)
@@ -25,6 +31,7 @@ class Table:
     """
 
     layout: Layout
+    times: Sequence[Heading]
     timing: Timing
     fields: Mapping[str, Field]
     suspects: Suspects
@@ -58,8 +65,29 @@ class Table:
         rows = summed(self.parts, streams, is_power, counts) if self.parts else streams[0]
         return self._counted(rows, counts)
 
+    def blocks(self) -> Iterator["Block"]:
+        """The same rows, notes and refusals in arrays, and much sooner where rows are regular."""
+        from gateway.analysis.recordings import sifting  # Only this loads numpy.
+
+        is_converted = self.parts or self.meterings or self.stamped_at_end or self.timing.wraps_s
+        if is_converted or len(self.times) > 2 or not sifting.can_sift(self.layout):
+            yield from sifting.in_blocks(self)
+            return
+        self.counts = counts = Counts()
+        times, fields = [each.index for each in self.times], list(self.fields.values())
+        stretches = sifting.runs_and_records(self.layout, self.timing, times, fields)
+        absent = len(self.fields) - len(self.found)
+        for time_s, values in sifting.in_blocks(self._in_order(self.layout, counts, stretches)):
+            counts.missing += int((values != values).sum()) - absent * len(time_s)
+            yield time_s, values
+
     def as_written(self, layout: Layout, counts: Counts) -> Iterator[Reading]:
-        rows = parse_rows(layout, self.timing, list(self.fields.values()), counts)
+        return cast(Iterator[Reading], self._in_order(layout, counts, [layout.records()]))
+
+    def _in_order(
+        self, layout: Layout, counts: Counts, stretches: Iterable[Run | Iterator[Record]]
+    ) -> Iterator[Reading | Run]:
+        rows = parse_rows(layout, self.timing, list(self.fields.values()), counts, stretches)
         clash = self.suspects.refuse_if_two_devices
         return in_time_order(layout.path, rows, self.timing, counts, clash)
 

@@ -84,10 +84,15 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def read_lines(path: Path, encoding: str) -> Iterator[str]:
-    return chain.from_iterable(_blocks_of_lines(path, encoding))
+    return split_lines(read_blocks(path, encoding))
 
 
-def _blocks_of_lines(path: Path, encoding: str) -> Iterator[list[str]]:
+def split_lines(blocks: Iterable[str]) -> Iterator[str]:
+    return chain.from_iterable(block.split("\n")[:-1] for block in blocks)
+
+
+def read_blocks(path: Path, encoding: str, first_line: int = 1) -> Iterator[str]:
+    """Whole lines, each of which ends in a newline."""
     done, rest = 0, ""
     try:
         with path.open(encoding=encoding, errors="replace") as file:
@@ -97,18 +102,23 @@ def _blocks_of_lines(path: Path, encoding: str) -> Iterator[list[str]]:
                 # A logger that loses power leaves a hole of zeros, which damages one row.
                 if "\0" in text and (done or "\0" not in text.partition("\n")[0]):
                     text = _NULS.sub("\ufffd", text, _MAX_HOLES)
-                lines = text.split("\n")
-                if "\0" in text or max(map(len, lines)) > MAX_LINE_CHARS:
-                    _refuse_unreadable(path, lines, done + 1)
-                rest = lines.pop()
-                done += len(lines)
-                yield lines
+                if "\0" in text or _may_have_a_long_line(text):
+                    _refuse_unreadable(path, text.split("\n"), done + 1)
+                end = text.rfind("\n") + 1
+                text, rest = text[:end], text[end:]
+                unwanted, done = first_line - 1 - done, done + text.count("\n")
+                yield text.split("\n", unwanted)[-1] if unwanted > 0 else text
     except OSError as error:
         raise refusal(path, None, f"cannot be read: {error.strerror}") from None
     except UnicodeError:
         raise refusal(path, None, f"this is not {encoding} text; give --encoding") from None
-    if rest:
-        yield [rest]
+    if rest and done >= first_line - 1:
+        yield rest + "\n"
+
+
+def _may_have_a_long_line(text: str) -> bool:
+    half = MAX_LINE_CHARS // 2
+    return any(text.find("\n", at, at + half) < 0 for at in range(0, len(text) - half + 1, half))
 
 
 def _refuse_unreadable(path: Path, lines: list[str], first: int) -> None:

@@ -44,6 +44,8 @@ class Timing:
     timezone: str | None = None
     wraps_s: float = 0.0
     """The span after which a time with no date starts again from 0."""
+    counted: tuple[NumberFormat, float] | None = None
+    """Of a time that is a number: its format, and how many of it make a second."""
 
 
 def names_end(heading: Heading) -> bool:
@@ -205,13 +207,17 @@ def _order_across_midnight(before: str, after: str) -> str | None:
 
 def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
     """Running seconds, or Unix time in any of its units."""
-    number = NumberFormat(decimal, time.unit, stated=True).parse
+    number = NumberFormat(decimal, time.unit, stated=True)
 
     def parse(text: str, per_s: float = 1.0) -> Stamp:
-        value = number(text)
+        value = number.parse(text)
         if value is None or abs(value) > per_s * 1e12:
             raise ValueError("is not a time")
         return value / per_s, True
+
+    def timing(per_s: float, dated: bool) -> Timing:
+        read = partial(parse, per_s=per_s)
+        return Timing(itemgetter(time.index), read, dated, counted=(number, per_s))
 
     found = []
     for line, cells in layout.sample():
@@ -225,7 +231,7 @@ def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
     size = median_low(found or [0.0])
     for per_s in (1.0, 1e3, 1e6, 1e9):
         if _UNIX_S[0] <= size / per_s < _UNIX_S[1]:
-            return Timing(itemgetter(time.index), partial(parse, per_s=per_s), dated=True)
+            return timing(per_s, dated=True)
     step = median_low([abs(b - a) for a, b in pairwise(found)] or [1.0])
     serial = _SERIAL_DAYS[0] <= size < _SERIAL_DAYS[1] and step < 0.05
     if not time.unit and (serial or size >= _UNIX_S[1]):
@@ -236,5 +242,4 @@ def _counted(layout: Layout, time: Heading, decimal: str) -> Timing:
             "has turned into numbers; export them as dates, or if they are seconds, head the "
             "column time_s",
         )
-    per_s = 1 / _UNITS_S.get(time.unit.lower(), 1)
-    return Timing(itemgetter(time.index), partial(parse, per_s=per_s), dated=False)
+    return timing(1 / _UNITS_S.get(time.unit.lower(), 1), dated=False)

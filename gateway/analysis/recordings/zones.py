@@ -9,6 +9,8 @@ from gateway.analysis.recordings.errors import RecordingError
 
 WALL_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (wall-clock readings count from it, in no zone)
 
+_STEADY_S = 5 * 86400
+"""No zone changes its clocks and changes them back within this time."""
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 
 
@@ -69,6 +71,14 @@ class WallClock:
         if time_s > self._last_s:
             self._step_s, self._last_s = time_s - self._last_s, time_s
         return time_s
+
+    def steady_offset_s(self, first_s: float, last_s: float) -> float | None:
+        """The offset of all readings between two, unless the clocks may have changed there."""
+        try:
+            offsets = {*self._offsets_at(first_s // 60 * 60), *self._offsets_at(last_s // 60 * 60)}
+        except OverflowError:
+            return None
+        return offsets.pop() if len(offsets) == 1 and last_s - first_s < _STEADY_S else None
 
     def _offsets_at(self, wall_s: float) -> tuple[float, float]:
         wall = WALL_EPOCH + timedelta(seconds=wall_s)

@@ -1,0 +1,129 @@
+"""Lines of delimited text as arrays, so that a column's cells are read all at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_CELL_BYTES = 48
+_EXACT_DIGITS = 15
+"""So many digits fit a float, and one division by a power of ten then rounds as `float` does."""
+_POWERS = np.array([float(10**n) for n in range(MAX_CELL_BYTES + 1)])
+_USUAL_WORDS = 4
+_NEWLINE, _QUOTE, _SPACE, _MINUS, _POINT, _ZERO = b'\n" -.0'
+
+Chars = NDArray[np.uint8]
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Places = NDArray[np.intp]
+
+
+class Grid:
+    """`text` ends in a newline. `sound` marks the lines that have `width` plainly written cells,
+    and each reading of a column clears it for the lines that it cannot vouch for."""
+
+    def __init__(self, text: str, delimiter: str, width: int, *, quoting: bool = True) -> None:
+        self._raw = b"\n".rjust(MAX_CELL_BYTES) + text.encode(errors="surrogatepass")
+        self._data = data = np.frombuffer(self._raw, np.uint8)
+        self._has_quotes = quoting and '"' in text
+        is_mark = (data == ord(delimiter)) | (data == _NEWLINE)
+        odd = np.empty(0, np.intp)
+        if self._has_quotes:
+            self._marks, odd = _outside_quotes(data, is_mark)
+        else:
+            self._marks = np.flatnonzero(is_mark)
+        self._firsts = np.flatnonzero(data.take(self._marks) == _NEWLINE)
+        self._newlines = self._marks.take(self._firsts)
+        self.sound: Mask = np.diff(self._firsts) == width
+        self.sound[np.searchsorted(self._newlines, odd) - 1] = False
+
+    def lines(self, first: int, stop: int) -> list[str]:
+        return self._text(self._newlines[first] + 1, self._newlines[stop]).split("\n")
+
+    def chars(self, column: int) -> Chars:
+        """A column's cells, aligned to the right with zeros before: `[place, line]`."""
+        return self._chars(*self._bounds(column))
+
+    def numbers(self, column: int, mark: str, parse: Callable[[str], float | None]) -> Floats:
+        """NaN for None. `parse` is asked about all but digits with a sign and a decimal `mark`."""
+        starts, ends = self._bounds(column)
+        chars = self._chars(starts, ends)
+        if (chars == chars[:, :1]).all():
+            values, is_plain = np.empty(len(starts)), np.zeros(len(starts), bool)
+        else:
+            values, is_plain = _decimals(chars, self._data.take(starts) == _MINUS, ord(mark))
+        left, tries = ~is_plain & self.sound, 0
+
+        def read(row: int, alike: Mask | int) -> None:
+            try:
+                value = parse(self._text(starts[row], ends[row]))
+                values[alike] = np.nan if value is None else value
+            except ValueError:
+                self.sound[alike] = False
+
+        while tries < _USUAL_WORDS and left.any():
+            row, tries = int(left.argmax()), tries + 1
+            read(row, alike := (chars == chars[:, row : row + 1]).all(axis=0))
+            left &= ~alike
+        for row in np.flatnonzero(left).tolist():
+            read(row, row)
+        return values
+
+    def _text(self, start: int, end: int) -> str:
+        return self._raw[start:end].decode(errors="surrogatepass")
+
+    def _bounds(self, column: int) -> tuple[Places, Places]:
+        before = np.minimum(self._firsts[:-1] + column, len(self._marks) - 2)
+        starts, ends = self._marks.take(before) + 1, self._marks.take(before + 1)
+        first = self._data.take(starts)
+        starts += first == _SPACE
+        if self._has_quotes:
+            is_quoted = (first == _QUOTE) & self.sound
+            starts, ends = starts + is_quoted, ends - is_quoted
+        self.sound &= ends - starts <= MAX_CELL_BYTES
+        return starts, ends
+
+    def _chars(self, starts: Places, ends: Places) -> Chars:
+        lengths = ((ends - starts) * self.sound).astype(np.uint8)
+        size = max(int(lengths.max()), 1)
+        every = np.ndarray(len(self._raw) - size + 1, f"V{size}", self._raw, strides=(1,))
+        chars: Chars = every[ends - size].view(np.uint8).reshape(-1, size).T.copy()
+        if lengths.min() < size:
+            chars *= np.arange(size, 0, -1, dtype=np.uint8)[:, None] <= lengths
+        return chars
+
+
+def _outside_quotes(data: Chars, is_mark: Mask) -> tuple[Places, Places]:
+    """The marks that part cells, and a place in each line whose quotes enclose no whole cells."""
+    is_quote = data == _QUOTE
+    places = np.flatnonzero(is_mark | is_quote)
+    kinds = data.take(places)
+    quotes, is_inside = places[kinds == _QUOTE], np.logical_xor.accumulate(kinds == _QUOTE)
+    if (is_inside & (kinds == _NEWLINE)).any():
+        newlines = places[kinds == _NEWLINE]
+        return newlines, newlines[1:]
+    opening, closing = quotes[::2], quotes[1::2]
+    is_odd = ~(is_mark.take(opening - 1) & is_mark.take(closing + 1))
+    return places[~is_inside & (kinds != _QUOTE)], opening[is_odd]
+
+
+def _decimals(chars: Chars, is_negative: Mask, mark: int) -> tuple[Floats, Mask]:
+    digits = chars - np.uint8(_ZERO)
+    is_digit, is_mark = digits < 10, chars == mark
+    count, marks, length = (
+        each.view(np.uint8).sum(axis=0, dtype=np.uint8) for each in (is_digit, is_mark, chars != 0)
+    )
+    is_plain = (count + marks + is_negative == length) & (marks <= 1) & (count > 0)
+    digits *= is_digit
+    values = np.zeros(chars.shape[1])
+    for digit, base in zip(digits, np.uint8(10) - np.uint8(9) * is_mark, strict=True):
+        values *= base
+        values += digit
+    behind = np.arange(len(chars) - 1, -1, -1, dtype=np.uint8)[:, None]
+    values /= _POWERS.take((is_mark * behind).max(axis=0))
+    np.negative(values, out=values, where=is_negative)
+    if (is_long := is_plain & (count > _EXACT_DIGITS)).any():
+        long = np.maximum(chars[:, is_long], _SPACE)
+        long[long == mark] = _POINT
+        values[is_long] = long.T.copy().view(f"S{len(chars)}").ravel().astype(np.float64)
+    return values, is_plain
