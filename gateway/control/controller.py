@@ -43,6 +43,8 @@ class Decision(NamedTuple):
     setpoints_kw: dict[str, float]
     """A DER that is locked out has none."""
     reactive_kvar: dict[str, float]
+    cuts_kw: dict[str, float]
+    """Each product's part of the shortfall."""
 
 
 class Controller:
@@ -142,11 +144,11 @@ class Controller:
             self._plan(shift_kw, requested_kw)
 
         setpoint_kw = self._baseline_kw + requested_kw
-        shortfall_kw = 0.0
+        shortfall_kw, cuts_kw = 0.0, {}
         if not self._low_kw <= setpoint_kw <= self._high_kw:
             limit_kw = self._high_kw if setpoint_kw > self._high_kw else self._low_kw
             shortfall_kw, setpoint_kw = setpoint_kw - limit_kw, limit_kw
-            _cut(activations, shortfall_kw)
+            cuts_kw = _cut(activations, shortfall_kw)
         self._dispatch.run(now, activations, setpoint_kw, self.connection.range_kw)
         if now >= self.supervision.due_at:
             self.supervision.observe(now, setpoint_kw, self._baseline_kw, self.products)
@@ -162,6 +164,7 @@ class Controller:
             activations,
             setpoints,
             reactive,
+            cuts_kw,
         )
 
     def maintained_kw(self, planned: bool = False) -> dict[str, float]:
@@ -241,9 +244,11 @@ class Controller:
         self._high_kw = max(min(high_kw, ceiling_kw), baseline_kw)
 
 
-def _cut(activations_kw: dict[str, float], excess_kw: float) -> None:
+def _cut(activations_kw: dict[str, float], excess_kw: float) -> dict[str, float]:
+    cuts_kw = {}
     for name in reversed(activations_kw):
         if activations_kw[name] * excess_kw > 0:
-            cut_kw = min(activations_kw[name], excess_kw, key=abs)
+            cuts_kw[name] = cut_kw = min(activations_kw[name], excess_kw, key=abs)
             activations_kw[name] -= cut_kw
             excess_kw -= cut_kw
+    return cuts_kw

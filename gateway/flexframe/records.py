@@ -23,6 +23,8 @@ class ProductSample(TypedDict):
     sold_kw: float
     maintained_kw: float
     activation_kw: float
+    shortfall_kw: NotRequired[float]
+    """What the limits cut from its activation, while they do."""
     # Only for an FCR product on a site with storage:
     nem_kw: NotRequired[float]
     """Its share of the baseline's shift; negative recharges."""

@@ -71,6 +71,8 @@ def _products(controller: Controller, decision: Decision) -> dict[str, ProductSa
             "maintained_kw": _kw(maintained_kw[name]),
             "activation_kw": _kw(decision.activations_kw[name]),
         }
+        if cut_kw := _kw(decision.cuts_kw.get(name, 0.0)):
+            entry["shortfall_kw"] = cut_kw
         if storage_kw and isinstance(product, ReservoirProduct):
             entry["nem_kw"] = _kw(product.shift_kw)
             entry["nem"], entry["aem"] = product.is_shifting, bool(product.aem)
