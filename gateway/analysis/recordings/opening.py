@@ -30,7 +30,7 @@ class Opening:
 
     def __init__(self, path: str | PathLike[str], options: ReadOptions) -> None:
         check_options(options)
-        self._options = options
+        self.options = options
         layout = find_layout(Path(path), options.encoding)
         self.layout = layout = devices.narrowed(layout, conditions(options))
         self.times = time_headings(layout, options.time_column)
@@ -53,7 +53,7 @@ class Opening:
         has_power: bool = False,
         evident: Callable[[str], bool] = lambda cell: False,
     ) -> Table:
-        layout, options = self.layout, self._options
+        layout, options = self.layout, self.options
         if not has_power:
             refuse_given(options, ("quantity", "negate", "sum_over"), "no power is read here")
         read = [*self.times, *filter(None, found.values())]
@@ -89,8 +89,11 @@ def read_table(
     path: str | PathLike[str], columns: Sequence[Column], options: ReadOptions | None = None
 ) -> Table:
     """Values come in the order of `columns`, None where missing."""
-    options = options or ReadOptions()
-    file = Opening(path, options)
+    return table_of(Opening(path, options or ReadOptions()), columns)
+
+
+def table_of(file: Opening, columns: Sequence[Column]) -> Table:
+    options = file.options
     if not any(column.main for column in columns):
         refuse_given(options, ("column", "quantity"), "this file's columns go by their headings")
     found: dict[str, Heading | None] = dict.fromkeys(column.name for column in columns)

@@ -40,6 +40,11 @@ _CLOCK = re.compile(
 )
 _LAP = re.compile(r"([0-5]?\d):([0-5]\d[.,]\d+)", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{6}")
+_PLAIN_ISO = re.compile(
+    r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:[.,]\d{1,6})?)?|20\d{6}T\d{6}(?:\.\d{1,6})?)"
+    r"(?:Z|[+-][01]\d(?::?[0-5]\d)?)?",
+    re.ASCII,
+)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d+)")
 ZONE_PAIR = re.compile(r" ?\([A-Z]{3}/[A-Z]{3,4}\)")
 """`(CET/CEST)` says only that the time is local."""
@@ -126,6 +131,8 @@ def is_iso(text: str) -> bool:
 
 def parse_all_iso(texts: list[str]) -> tuple[list[float], bool]:
     """The fast path for stamps that all have an offset, or all have none."""
+    if not all(map(_PLAIN_ISO.fullmatch, texts)):
+        raise ValueError("`fromisoformat` takes more than `parse_stamp` does")
     moments = list(map(datetime.fromisoformat, texts))
     final = moments[0].tzinfo is not None
     epoch = _EPOCH if final else WALL_EPOCH
