@@ -13,6 +13,7 @@ from aggregator.series import MAX_ASSET_SECONDS, Values, sampled
 from gateway.analysis.delivery.corridor import Tolerances
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.series import Delivery
+from gateway.analysis.delivery.timeline import Window
 
 SAMPLES_S = 6.0
 """The newest seconds are still on their way."""
@@ -82,14 +83,11 @@ def report(registry: Registry, order: Order) -> Report:
     times = seconds, np.ones(len(seconds))
     if product == "power":
         capacity_kw = np.full(len(seconds), max(map(abs, order.steps_kw)))
-        found = Delivery(
-            "power", True, *times, ordered_kw, change_kw, capacity_kw, baseline_kw, power_kw
-        )
+        found = Delivery("power", *times, ordered_kw, change_kw, capacity_kw, baseline_kw, power_kw)
     else:
         is_there = held_kw >= ordered_kw * (1 - 1e-3)
         found = Delivery(
             product,
-            True,
             *times,
             requested_kw,
             change_kw,
@@ -101,5 +99,6 @@ def report(registry: Registry, order: Order) -> Report:
         )
         found.is_sampled = True
     judged = Report(f"order {order.ref}", Tolerances())
-    judged.add([found])
+    judged.add(Window(*times), [found])
+    judged.finish()
     return judged

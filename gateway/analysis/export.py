@@ -41,7 +41,7 @@ class Disturbance:
 
 
 def rows(state_dir: Path, start: datetime | None, end: datetime | None) -> Iterator[Row]:
-    detail = _detail(state_dir, start, end)
+    detail = detail_rows(state_dir, start, end)
     ahead, behind_s = next(detail, None), -math.inf
     with History(state_dir) as history:
         for sample in history.samples(start, end):
@@ -50,24 +50,32 @@ def rows(state_dir: Path, start: datetime | None, end: datetime | None) -> Itera
                 yield ahead
                 behind_s = ahead[0]
                 ahead = next(detail, None)
-            is_covered = ahead is not None and ahead[0] - behind_s < _SAME_RECORD_S
-            if not is_covered and at_s - behind_s > 0.05:
+            if is_between_records(behind_s, at_s, ahead[0] if ahead else math.inf):
                 yield at_s, sample
     if ahead:
         yield ahead
         yield from detail
 
 
-def _detail(state_dir: Path, start: datetime | None, end: datetime | None) -> Iterator[Row]:
+def is_between_records(behind_s: Any, at_s: Any, ahead_s: Any) -> Any:
+    """Whether a sample adds to the 10 Hz rows on its two sides. It takes numbers or arrays."""
+    return (ahead_s - behind_s >= _SAME_RECORD_S) & (at_s - behind_s > 0.05)
+
+
+def detail_rows(state_dir: Path, start: datetime | None, end: datetime | None) -> Iterator[Row]:
+    """In order of time, so without those that a step of the clock has laid over others."""
     start_s, end_s = start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
-    return ((unix_s(sample), sample) for sample in read_detail(state_dir, start_s, end_s))
+    last_s = -math.inf
+    for sample in read_detail(state_dir, start_s, end_s):
+        if (at_s := unix_s(sample)) > last_s:
+            yield (last_s := at_s), sample
 
 
 def disturbances(
     state_dir: Path, start: datetime | None, end: datetime | None
 ) -> list[Disturbance]:
     found: list[Disturbance] = []
-    for at_s, sample in _detail(state_dir, start, end):
+    for at_s, sample in detail_rows(state_dir, start, end):
         if not found or at_s - found[-1].end_s > GAP_S:
             found.append(Disturbance(at_s, at_s))
         last = found[-1]
@@ -84,11 +92,16 @@ def survey(period: Iterable[Row]) -> Survey:
             found.gaps, found.missing_s = found.gaps + 1, found.missing_s + at_s - found.last_s - 1
         found.rows, found.first_s, found.last_s = found.rows + 1, min(found.first_s, at_s), at_s
         found.is_all_detail &= "seq" not in sample
-        found.sold |= {name: None for name, each in sample["products"].items() if each["sold_kw"]}
+        found.sold |= {name: None for name, each in sample["products"].items() if _is_owed(each)}
         parts = [*sample["products"].items(), *sample["ders"].items()]
         if shape != (shape := ([*sample], [(name, [*part]) for name, part in parts])):
             found.columns |= dict.fromkeys(_flat(sample))
     return found
+
+
+def _is_owed(product: dict[str, float]) -> bool:
+    """aFRR and mFRR can be activated without a sale."""
+    return bool(product["sold_kw"] or product["activation_kw"] or product.get("shortfall_kw"))
 
 
 def write_csv(period: Iterable[Row], columns: Iterable[str], out: TextIO) -> None:

@@ -27,7 +27,7 @@ Timezone = Literal["UTC", "CET"]
 
 _OFFSET_S = {"UTC": 0, "CET": 3600}
 """CET has no summer time here, so that no stamp comes twice."""
-_BAND_HZ = {"fcr_n": 0.1, "fcr_d_up": 0.4, "fcr_d_down": 0.4, "fcr_ce": 0.2}
+BAND_HZ = {"fcr_n": 0.1, "fcr_d_up": 0.4, "fcr_d_down": 0.4, "fcr_ce": 0.2}
 _SITE = ("InsAcPow", "GridFreq", "CalcBaseline", "Pmin", "Pmax", "ContOutSig", "SOC")
 _PRODUCT = (
     "ContMode",
@@ -82,7 +82,7 @@ class LogWriter:
         self._timezone: Timezone = timezone
         headings = ["DateTime", *_SITE, *["ApplFreqSig"] * test]
         headings += [f"{name}_{SERVICES[product]}" for product in products for name in _PRODUCT]
-        headings += more_powers
+        headings += more_powers if test else [*more_powers, *_own_headings(products)]
         file.write(",".join(heading + suffix for heading in headings) + "\r\n")
 
     def write(self, unix_s: float, sample: Sample, *more_kw: float | None) -> None:
@@ -100,6 +100,7 @@ class LogWriter:
             cells.append(_number(sample["applied_hz"]))
         cells += [self._cells(name, sample["products"].get(name)) for name in self._products]
         cells += map(_mw, more_kw)
+        cells += [] if self._test else _own_cells(sample, self._products)
         self._file.write(",".join(cells) + "\r\n")
 
     def _cells(self, name: str, product: ProductSample | None) -> str:
@@ -107,13 +108,27 @@ class LogWriter:
             return ",0.000000,0" + "," * (len(_PRODUCT) - 3)
         # A site in a test offers nothing, and the log is to show the capacity under test.
         capacity_kw = product["sold_kw"] if self._test else product["maintained_kw"]
-        band_hz, is_on = _BAND_HZ.get(name), product["sold_kw"] > 0
+        band_hz, is_on = BAND_HZ.get(name), product["sold_kw"] > 0
         strength = _mw(product["sold_kw"] / band_hz) if band_hz else ""
         cells = f"1,{_mw(capacity_kw)},{is_on:d},{strength},{_mw(product['activation_kw'])}"
         if "nem" not in product:
             return cells + ",,,,"
         endurance, nem_mw = _number(product.get("endurance_min")), _mw(product.get("nem_kw"))
         return f"{cells},{endurance},{nem_mw},{product['nem']:d},{product.get('aem', False):d}"
+
+
+def _own_headings(products: Sequence[str]) -> list[str]:
+    """An operation log ends with what a delivery report needs beyond the rule's columns."""
+    each = [f"{name}_{SERVICES[product]}" for product in products for name in ("Sold", "Shortfall")]
+    return [*each, "Shortfall", "InTest", "ClockSynced"]
+
+
+def _own_cells(sample: Sample, products: Sequence[str]) -> list[str]:
+    cells: list[str] = []
+    for each in map(sample["products"].get, products):
+        cells += map(_mw, (each["sold_kw"], each.get("shortfall_kw", 0.0)) if each else (0.0, 0.0))
+    flags = sample["applied_hz"] is not None, sample["clock_synced"]
+    return [*cells, _mw(sample["shortfall_kw"]), *(f"{flag:d}" for flag in flags)]
 
 
 def _stamp(unix_s: float, timezone: Timezone) -> str:

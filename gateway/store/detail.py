@@ -14,6 +14,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import from_json
 from sqlite_utils import Database, Migrations
 
 from gateway.config.store import StoreSettings
@@ -105,7 +106,7 @@ def read_detail(state_dir: Path, start_s: float, end_s: float) -> Iterator[dict[
                 for (body,) in db.execute(
                     "SELECT body FROM chunks WHERE rowid = ?", row
                 ).fetchall():
-                    samples = json.loads(zlib.decompress(body))
+                    samples = from_json(zlib.decompress(body))
                     yield from (each for each in samples if start_s <= unix_s(each) < end_s)
     except (sqlite3.Error, zlib.error, ValueError) as error:
         raise files.StoreError(f"cannot read {path}: {error}") from error

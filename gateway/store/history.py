@@ -8,7 +8,7 @@ from datetime import datetime
 from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic_core import from_json
 
@@ -17,7 +17,19 @@ from gateway.store.ledger import Ledger
 from gateway.store.rows import COLUMNS, Kind, Layout, Unpacker, select
 
 _PAGE_ROWS = 2000
+_PACKED_ROWS = 6000
+_FIRST_OF_REST = 2 + len(COLUMNS["sample"])
 _FOR_EVER_MS = 2**62
+
+
+class Packed(NamedTuple):
+    """A page of samples as they are stored, by column."""
+
+    times_ms: Sequence[int]
+    columns: Sequence[Sequence[float | None]]
+    layouts: Sequence[int]
+    rests: Sequence[str]
+    """A JSON array each."""
 
 
 class History:
@@ -25,13 +37,13 @@ class History:
     order of time, then of `seq`. Any failure is a `StoreError`."""
 
     def __init__(self, state_dir: Path) -> None:
-        self._path = database_path(state_dir)
-        if not self._path.exists():
-            raise StoreError(f"{self._path} does not exist; the daemon has recorded nothing here")
+        self.path = database_path(state_dir)
+        if not self.path.exists():
+            raise StoreError(f"{self.path} does not exist; the daemon has recorded nothing here")
         with self._explained():
-            self._connection = connect_read_only(self._path)
+            self._connection = connect_read_only(self.path)
             try:
-                check_format(self._connection, self._path)
+                check_format(self._connection, self.path)
                 self.stream = Ledger.load(self._connection).stream
             except BaseException:
                 self.close()
@@ -69,18 +81,42 @@ class History:
         end: datetime | None = None,
         every: int = 1,
     ) -> Iterator[list[Sequence[Any]]]:
-        """The same, some rows at a time and by column: the fast way through a long period."""
-        first_of_rest = 2 + len(COLUMNS["sample"])
+        """The same, some rows at a time and by column."""
         with self._explained():
             for page in self._pages("sample", start, end, every):
                 for layout, rows in groupby(page, itemgetter(-2)):
                     seqs, times_ms, *named, _, rests = zip(*rows, strict=True)
                     places = [_position(self._unpacker.layout(layout), path) for path in fields]
                     found: list[Sequence[Any]] = [seqs, [ms / 1000 for ms in times_ms], *named]
-                    if any(place >= first_of_rest for place in places):
+                    if any(place >= _FIRST_OF_REST for place in places):
                         found += zip(*from_json(f"[{','.join(rests)}]"), strict=True)
                     found.append([None] * len(seqs))
                     yield [found[1], *(found[place] for place in places)]
+
+    def packed(self, start: datetime | None, end: datetime | None) -> Iterator[Packed]:
+        """For a reader with a quicker way to unpack a long period; `places` is the key."""
+        for page in self._pages("sample", start, end, rows=_PACKED_ROWS):
+            _, times_ms, *columns, layouts, rests = zip(*page, strict=True)
+            yield Packed(times_ms, columns, layouts, rests)
+
+    def places(
+        self, layout: int, fields: Sequence[tuple[str, ...]]
+    ) -> tuple[dict[int, int], dict[int, int], int]:
+        """By a field's index, its place in `columns` or else in a rest; and a rest's length."""
+        with self._explained():
+            keys = self._unpacker.layout(layout)
+        places = list(enumerate(_position(keys, path) for path in fields))
+        return (
+            {index: place - 2 for index, place in places if 2 <= place < _FIRST_OF_REST},
+            {index: place - _FIRST_OF_REST for index, place in places if place >= _FIRST_OF_REST},
+            sum(_position(keys, path) >= _FIRST_OF_REST for path in _paths(keys)),
+        )
+
+    def sample_before(self, moment: datetime) -> dict[str, Any] | None:
+        query = f"{select('sample')} WHERE time_ms < ? ORDER BY time_ms DESC LIMIT 1"
+        with self._explained():
+            row = self._connection.execute(query, (_ms(moment),)).fetchone()
+            return self._unpacker.record(row) if row else None
 
     def fields(self) -> list[tuple[str, ...]]:
         """The path of every value that any record has had."""
@@ -106,14 +142,19 @@ class History:
         self.close()
 
     def _pages(
-        self, kind: Kind, start: datetime | None, end: datetime | None, every: int = 1
+        self,
+        kind: Kind,
+        start: datetime | None,
+        end: datetime | None,
+        every: int = 1,
+        rows: int = _PAGE_ROWS,
     ) -> Iterator[list[tuple[Any, ...]]]:
         """A page at a time: a read left open would keep the writer's log growing."""
         after = (_ms(start) if start else -_FOR_EVER_MS, 0)
         end_ms = _ms(end) if end else _FOR_EVER_MS
         query = (
             f"{select(kind)} WHERE (time_ms, seq) > (?, ?) AND time_ms < ? AND seq % {every:d} = 0"
-            f" ORDER BY time_ms, seq LIMIT {_PAGE_ROWS}"
+            f" ORDER BY time_ms, seq LIMIT {rows:d}"
         )
         with self._explained():
             while page := self._connection.execute(query, (*after, end_ms)).fetchall():
@@ -125,7 +166,7 @@ class History:
         try:
             yield
         except (sqlite3.Error, ValueError, TypeError, IndexError) as error:
-            raise StoreError(f"cannot read {self._path}: {error}") from error
+            raise StoreError(f"cannot read {self.path}: {error}") from error
 
 
 def _ms(moment: datetime) -> int:

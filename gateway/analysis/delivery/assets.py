@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gateway.analysis.delivery.series import Array
+from gateway.analysis.delivery.series import Array, known
 
 QUARTER_S = 900
 _FIELDS = ("up_kw", "down_kw", "power_kw", "price_per_kwh")
@@ -16,7 +16,7 @@ Offers = Callable[[str, float, float], Sequence[tuple[float, float, float, float
 
 
 class Assets:
-    """Sums by the quarter-hour, of samples that each stand for a second."""
+    """Sums by the quarter-hour."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.fields = [("ders", name, field) for name in names for field in _FIELDS]
@@ -25,18 +25,18 @@ class Assets:
         self._earnings, self._priced = np.zeros(len(names)), np.zeros(len(names), dtype=bool)
         self._first_s, self._last_s = np.inf, -np.inf
 
-    def tally(self, time_s: Array, values: Array) -> None:
-        by_der = values.reshape(len(time_s), len(self._names), len(_FIELDS))
-        self._first_s, self._last_s = (
-            min(self._first_s, time_s[0]),
-            max(self._last_s, time_s[-1] + 1),
-        )
-        self._earnings += np.nansum(by_der[:, :, 2] * by_der[:, :, 3], axis=0) / 3600
-        self._priced |= (~np.isnan(by_der[:, :, 3])).any(axis=0)
-        quarters, firsts = np.unique(time_s // QUARTER_S, return_index=True)
-        sums = np.add.reduceat(np.nan_to_num(by_der[:, :, :2]), firsts)
-        for quarter, kws in zip(quarters, sums, strict=True):
-            self._kws[int(quarter)] = self._kws[int(quarter)] + kws
+    def tally(self, time_s: Array, lasts_s: Array, values: Array) -> None:
+        """`values` has a row for each of `fields`."""
+        by_der = values.reshape(len(self._names), len(_FIELDS), len(time_s))
+        self._first_s, self._last_s = min(self._first_s, time_s[0]), time_s[-1] + lasts_s[-1]
+        if (priced := (~np.isnan(by_der[:, 3])).any(axis=1)).any():
+            self._earnings += (known(by_der[:, 2] * by_der[:, 3]) * lasts_s).sum(axis=1) / 3600
+            self._priced |= priced
+        quarters = np.floor(time_s / QUARTER_S)
+        firsts = np.flatnonzero(np.diff(quarters, prepend=-np.inf))
+        sums = np.add.reduceat(known(by_der[:, :2]) * lasts_s, firsts, axis=2)
+        for quarter, kws in zip(quarters[firsts], sums.transpose(2, 0, 1), strict=True):
+            self._kws[int(quarter)] += kws
 
     def figures(self, offers: Offers) -> dict[str, dict[str, Any]]:
         found = {}

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.analysis.delivery.series import Array, Delivery, rolling
+from gateway.analysis.delivery.series import Array, Delivery, known
+from gateway.analysis.delivery.timeline import Window
 
 AFRR_REACTION_S = 30.0
 
@@ -43,39 +44,54 @@ class Corridor(NamedTuple):
     """The acceptance channel."""
     lower_kw: Array
     upper_kw: Array
+    spread_kw: Array
+    """How far the request has moved within the full activation time."""
 
 
-def corridor(delivery: Delivery, tolerances: Tolerances) -> Corridor:
-    rule, requested_kw = RULES[family(delivery.product)], delivery.requested_kw
-    min_kw, max_kw = (
-        -_edge(delivery, -requested_kw, rule),
-        _edge(delivery, requested_kw, rule),
-    )
-
-    accuracy_kw = tolerances.meter * delivery.capacity_kw
-    if delivery.is_sampled:
-        # Unseen, it may have turned a little beyond both rows: by as much as it moves in a row.
-        steps_kw = np.nan_to_num(abs(np.diff(requested_kw, prepend=requested_kw[:1])))
-        unseen_kw = np.maximum(steps_kw, np.maximum(np.roll(steps_kw, 1), np.roll(steps_kw, -1)))
-        accuracy_kw += np.minimum(unseen_kw, tolerances.absolute * delivery.capacity_kw)
-
-    def widened(edge_kw: Array) -> Array:
-        away = edge_kw * (1 + rule.over) + tolerances.absolute * delivery.capacity_kw
-        short = edge_kw * (1 - rule.under) + accuracy_kw
-        return np.where(edge_kw >= 0, away, short)
-
-    return Corridor(min_kw, max_kw, -widened(-min_kw), widened(max_kw))
+def unseen_kw(requested_kw: Array, max_kw: Array) -> Array:
+    """Between two rows, a request may have turned a little: by as much as it moves in a row."""
+    steps_kw = np.pad(known(abs(np.diff(requested_kw))), (2, 1))
+    nearby_kw = np.maximum(np.maximum(steps_kw[:-2], steps_kw[1:-1]), steps_kw[2:])
+    found: Array = np.minimum(nearby_kw, max_kw)
+    return found
 
 
-def _edge(delivery: Delivery, requested_kw: Array, rule: Rule) -> Array:
-    """The upper edge. aFRR's waits 30 s, and then closes in a line, so as to arrive at 300 s."""
-    time_s = delivery.time_s
-    widest_kw = rolling(np.fmax, requested_kw, time_s, rule.full_s)
-    if family(delivery.product) != "afrr":
-        return widest_kw
-    recent_kw = rolling(np.fmax, requested_kw, time_s, AFRR_REACTION_S)
-    change_kw = np.nan_to_num(widest_kw - recent_kw)
-    closed_kw = np.cumsum(change_kw * delivery.lasts_s, dtype=np.float64)
-    closed_kw /= rule.full_s - AFRR_REACTION_S
-    edge_kw: Array = np.fmin(np.fmax.accumulate(recent_kw + closed_kw) - closed_kw, widest_kw)
-    return edge_kw.astype(np.float32)
+class Corridors:
+    """One product's corridor, window after window."""
+
+    def __init__(self, product: str, tolerances: Tolerances) -> None:
+        self._rule, self._tolerances = RULES[family(product)], tolerances
+        self._closing_kw = {1: -np.inf, -1: -np.inf} if family(product) == "afrr" else None
+
+    def next(self, delivery: Delivery, window: Window) -> Corridor:
+        """That of the window's own rows."""
+        rule, own, requested_kw = self._rule, window.own, delivery.requested_kw
+        min_kw, max_kw = (each[own] for each in window.lookback(rule.full_s).range(requested_kw))
+        spread_kw = max_kw - min_kw
+        if self._closing_kw:
+            low_kw, high_kw = window.lookback(AFRR_REACTION_S).range(requested_kw)
+            min_kw = -self._closed(-1, -low_kw[own], -min_kw, window.lasts_s[own])
+            max_kw = self._closed(1, high_kw[own], max_kw, window.lasts_s[own])
+
+        tolerance_kw = self._tolerances.absolute * delivery.capacity_kw
+        accuracy_kw = self._tolerances.meter * delivery.capacity_kw[own]
+        if delivery.is_sampled:
+            accuracy_kw += unseen_kw(requested_kw, tolerance_kw)[own]
+
+        def widened(edge_kw: Array) -> Array:
+            away = edge_kw * (1 + rule.over) + tolerance_kw[own]
+            short = edge_kw * (1 - rule.under) + accuracy_kw
+            return np.where(edge_kw >= 0, away, short)
+
+        return Corridor(min_kw, max_kw, -widened(-min_kw), widened(max_kw), spread_kw)
+
+    def _closed(self, side: int, recent_kw: Array, widest_kw: Array, lasts_s: Array) -> Array:
+        """aFRR's upper edge waits 30 s, and then closes in a line, so as to arrive at 300 s."""
+        assert self._closing_kw
+        closed_kw = np.cumsum(known(widest_kw - recent_kw) * lasts_s)
+        closed_kw /= self._rule.full_s - AFRR_REACTION_S
+        peaks_kw = np.fmax(recent_kw + closed_kw, self._closing_kw[side])
+        edge_kw = np.maximum.accumulate(peaks_kw) - closed_kw
+        self._closing_kw[side] = edge_kw[-1]
+        found: Array = np.minimum(edge_kw.astype(np.float32), widest_kw)
+        return found

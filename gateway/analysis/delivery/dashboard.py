@@ -4,22 +4,18 @@ import math
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
-import numpy as np
-
 from gateway.analysis import pages
-from gateway.analysis.delivery.corridor import RULES, Corridor, family
-from gateway.analysis.delivery.kpis import Figures, outside
-from gateway.analysis.delivery.series import Array, Delivery
-from gateway.analysis.pages import Html, Line, Number, Shape, badge, facts, table, tag
-from gateway.analysis.pages.plots import BLUE, GREEN, GREY, ORANGE, RED
+from gateway.analysis.delivery.corridor import RULES, family
+from gateway.analysis.delivery.course import Course
+from gateway.analysis.delivery.kpis import Figures
+from gateway.analysis.pages import Html, Number, badge, facts, table, tag
 from gateway.flexframe.records import rfc3339
 
-COLUMNS = 900
 MAX_PERIODS = 48
 _METHOD = (
     "Positive power is injection. The activation given is the measured power less the baseline.",
     "The corridor spans the requests within the full activation time, widened by the tolerances. "
-    "Missing data counts as not delivered.",
+    "Missing data, test mode and time with no trusted frequency count as not delivered.",
     "The overall figure weighs the quality by the time in activation, and the availability by the "
     "time sold. This is the gateway's own evaluation, not a TSO's settlement.",
 )
@@ -32,12 +28,14 @@ def figure(value: float | None, unit: str, digits: int = 1) -> Number:
     return Number("n/a" if value is None else f"{value:z,.{digits}f} {unit}".strip())
 
 
-def page(title: str, about: Mapping[str, str], products: list[Html], ders: Figures) -> Html:
-    method = pages.section("Method", *(tag("p", each) for each in _METHOD))
+def page(
+    title: str, about: Mapping[str, str], notes: list[str], products: list[Html], ders: Figures
+) -> Html:
+    method = pages.section("Method", *(tag("p", each) for each in (*_METHOD, *notes)))
     return pages.page(title, facts(about), *products, *_ders(ders), method)
 
 
-def product_pages(delivery: Delivery, band: Corridor, found: Figures) -> Html:
+def product_pages(product: str, course: Course, found: Figures, dated: bool) -> Html:
     cards = pages.cards(
         (
             name,
@@ -55,105 +53,28 @@ def product_pages(delivery: Delivery, band: Corridor, found: Figures) -> Html:
         text = (
             f"{found['missing_s']:,.0f} s of {found['provision_s']:,.0f} s count as not delivered."
         )
+        if found["blind_s"]:
+            text += f" In {found['blind_s']:,.0f} s of them, the site was in test mode"
+            text += " or had no trusted frequency."
         notes.append(pages.banner("Data is missing", text, "bad"))
     if not found["availability_is_known"]:
         text = "The file shows no headroom, so all capacity counts wherever there is data."
         notes.append(pages.banner("Availability is assumed", text, "note"))
-    name = f"{delivery.product}, {found['capacity_kw']:g} kW"
-    first = pages.section(f"{name}: delivery", cards, *notes, *_course(delivery, band))
-    second = pages.section(f"{name}: details", *_details(delivery, found))
+    name = f"{product}, {found['capacity_kw']:g} kW"
+    first = pages.section(f"{name}: delivery", cards, *notes, *course.plots(product, dated))
+    second = pages.section(f"{name}: details", *_details(product, found, dated))
     return pages.join(tag("div", first, class_="sheet"), tag("div", second, class_="sheet"))
-
-
-class _Axis:
-    """Rows in columns of pixels, each of which keeps its extremes."""
-
-    def __init__(self, delivery: Delivery) -> None:
-        time_s = delivery.time_s
-        span_s = float(time_s[-1] + delivery.lasts_s[-1] - time_s[0])
-        units = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
-        name, unit_s = next((each for each in units if span_s > 4 * each[1]), units[-1])
-        self.label = (
-            f"{name} from {rfc3339(time_s[0])[:19] + 'Z' if delivery.dated else 'the start'}"
-        )
-        edges_s = time_s[0] + np.arange(COLUMNS) * span_s / COLUMNS
-        firsts = np.unique(np.searchsorted(time_s, edges_s))
-        self._firsts = firsts[firsts < len(time_s)]
-        self.x = np.append((time_s[self._firsts] - time_s[0]) / unit_s, span_s / unit_s)
-
-    def each(self, pick: np.ufunc, values: Array) -> list[float]:
-        found: list[float] = pick.reduceat(values, self._firsts).tolist()
-        return found
-
-    def line(self, label: str, values: Array, colour: str, dashed: bool = False) -> Line:
-        pairs = zip(self.each(np.fmin, values), self.each(np.fmax, values), strict=True)
-        ys = [None if math.isnan(y) else y for pair in pairs for y in pair]
-        return Line(label, np.repeat(self.x[:-1], 2).tolist(), ys, colour, dashed)
-
-    def areas(
-        self, label: str, lows: list[float], highs: list[float], colour: str
-    ) -> Iterator[Shape]:
-        run: list[tuple[float, float, float]] = []
-        for (left, right), low, high in zip(pairwise(self.x.tolist()), lows, highs, strict=True):
-            if not math.isnan(low + high):
-                run += [(left, low, high), (right, low, high)]
-            if run and (math.isnan(low + high) or right == self.x[-1]):
-                corners = [(x, y) for x, y, _ in run] + [(x, y) for x, _, y in reversed(run)]
-                yield Shape(label, corners, colour)
-                run = []
-
-
-def _course(delivery: Delivery, band: Corridor) -> Iterator[Html]:
-    axis, missing = _Axis(delivery), delivery.is_missing
-    is_idle = missing | (delivery.capacity_kw <= 0)
-    lows, highs = (
-        axis.each(pick, np.where(is_idle, np.nan, edge))
-        for pick, edge in ((np.fmin, band.lower_kw), (np.fmax, band.upper_kw))
-    )
-    shapes = list(axis.areas("corridor", lows, highs, GREEN))
-    reach_kw = float(np.nanmax(delivery.capacity_kw))
-    is_down = not delivery.product.endswith(("_up", "ffr"))
-    is_up = not delivery.product.endswith("_down")
-    failed = outside(delivery, band)
-    for label, where, colour in (
-        ("outside it", failed & ~missing, RED),
-        ("missing", missing, GREY),
-    ):
-        marks = [
-            1.0 if each else math.nan for each in axis.each(np.maximum, where.astype(np.float32))
-        ]
-        ends = (
-            [-reach_kw * is_down * each for each in marks],
-            [reach_kw * is_up * each for each in marks],
-        )
-        shapes += axis.areas(label, *ends, colour)
-    lines = [
-        axis.line("capacity", sign * delivery.capacity_kw, GREY, dashed=True)
-        for sign in (1,) * is_up + (-1,) * is_down
-    ]
-    lines += [
-        axis.line("requested", delivery.requested_kw, ORANGE),
-        axis.line("given", delivery.given_kw, BLUE),
-    ]
-    yield pages.time_plot("Activation", lines, axis.label, "kW", shapes=shapes, size=(960, 300))
-    lines = [
-        axis.line("baseline", delivery.baseline_kw, GREY),
-        axis.line("power", delivery.power_kw, BLUE),
-    ]
-    if delivery.available_kw is not None:
-        lines.append(axis.line("available power", delivery.available_kw, GREEN))
-    yield pages.time_plot("Power", lines, axis.label, "kW")
 
 
 def _pairs(title: str, rows: Mapping[str, str]) -> Html:
     return pages.join(tag("h3", title), table(["", Number("")], rows.items()))
 
 
-def _details(delivery: Delivery, found: Figures) -> Iterator[Html]:
+def _details(product: str, found: Figures, dated: bool) -> Iterator[Html]:
     times, deviation, rule = (
         found["activation_times"],
         found["deviation"],
-        RULES[family(delivery.product)],
+        RULES[family(product)],
     )
     quality = {
         f"Quality, {words}": figure(found[f"activation_quality_{side}_pct"], "%")
@@ -195,7 +116,7 @@ def _details(delivery: Delivery, found: Figures) -> Iterator[Html]:
         _histogram(deviation),
     )
     if check := found.get("mfrr_settlement"):
-        yield from _settlement(check, delivery.dated)
+        yield from _settlement(check, dated)
 
 
 def _histogram(deviation: Figures) -> Html:

@@ -1,60 +1,106 @@
 """A delivery from a CSV of setpoint and power, made anywhere."""
 
-from collections.abc import Mapping
-from pathlib import Path
+import os
+import pickle
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 
 import numpy as np
 
-from gateway.analysis.delivery.series import Array, Delivery, Progress, Timeline, chunks
+from gateway.analysis.delivery.corridor import RULES, family
+from gateway.analysis.delivery.report import Report
+from gateway.analysis.delivery.series import Array, Block, Delivery, Progress, known
+from gateway.analysis.delivery.timeline import FileHolds, Window, windows
 from gateway.analysis.recordings import (
     POWER_UNITS,
     Column,
     Heading,
-    ReadOptions,
     RecordingError,
-    read_table,
     require_units,
 )
+from gateway.analysis.recordings.opening import Opening, table_of
 
 _MIN_RISES = 20
+_MIN_SLOW_RATE_S = 60.0
+_SPOOL_BYTES = 16_000_000
 _REQUIRED = ("setpoint", "power")
 _POWERS = (*_REQUIRED, "baseline", "available")
 _TSO_NAMES = {"setpoint": "ContOutSig", "power": "InsAcPow", "baseline": "CalcBaseline"}
+_FREQUENCIES = ("trusted_hz", "frequency_hz", "GridFreq")
 
 
-def read_delivery(
-    path: Path,
-    product: str,
-    capacity_kw: float | None,
-    headings: Mapping[str, str | None],
-    options: ReadOptions,
-    progress: Progress,
-) -> tuple[Delivery, float | None, list[str]]:
-    """The delivery, the earnings where the file has prices, and the reader's notes."""
-    require_units(options, POWER_UNITS)
-    columns = [_column(name, headings.get(name)) for name in _POWERS]
-    table = read_table(path, [*columns, Column("price_per_kwh", required=False)], options)
-    times, parts = [], []
-    for chunk in chunks(((time_s, *values) for time_s, values in table), progress):
-        times.append(chunk[:, 0].copy())
-        parts.append(chunk[:, 1:].astype(np.float32))
-    timeline, found = Timeline(np.concatenate(times)), dict[str, Array]()
-    for index, (name, column) in enumerate(zip(_POWERS, columns, strict=True)):
-        if kw_per := table.kw_per.get(column.name):
-            found[name] = timeline.spread(
-                np.concatenate([each[:, index] for each in parts]) * kw_per
+class Recording:
+    def __init__(self, file: Opening, product: str, headings: Mapping[str, str | None]) -> None:
+        require_units(file.options, POWER_UNITS)
+        columns = [_column(name, headings.get(name)) for name in _POWERS]
+        columns.append(Column("price_per_kwh", required=False))
+        present = [name for name in _FREQUENCIES if any(h.name == name for h in file.others)]
+        if present and family(product) in ("fcr", "ffr"):
+            columns.append(Column("frequency_hz", choice=present[0]))
+        self._table = table = table_of(file, columns)
+        self._path, self._product = file.layout.path, product
+        self._names = [name.removesuffix("_kw") for name in table.found]
+        self._may_be_counter = not (file.options.quantity or table.meterings)
+
+    def judge(self, report: Report, capacity_kw: float | None, progress: Progress) -> None:
+        full_s, report.dated = RULES[family(self._product)].full_s, self._table.dated
+        with ExitStack() as stack:
+            blocks = self._blocks(progress)
+            if capacity_kw is None:
+                capacity_kw, blocks = self._maximum_request(blocks, stack)
+            for window in windows(blocks, FileHolds(max(full_s, _MIN_SLOW_RATE_S)), full_s):
+                found = dict(zip(self._names, window.values, strict=True))
+                delivery = _delivery(self._product, window, found, capacity_kw)
+                report.add(window, [delivery])
+                if "price_per_kwh" in found:
+                    paid = (found["price_per_kwh"] * delivery.power_kw)[window.own]
+                    report.earnings = (report.earnings or 0.0) + delivery.part(window.own).kwh(paid)
+        report.notes += self._table.notes
+        report.finish()
+
+    def _blocks(self, progress: Progress) -> Iterator[Block]:
+        """The columns that the file has, with powers in kW."""
+        table, counter = self._table, _CounterTest()
+        places = [place for place, field in enumerate(table.fields.values()) if field]
+        scales = np.array([[table.kw_per.get(name, 1.0)] for name in table.found])
+        for time_s, values in table.blocks():
+            values = np.clip(values[places] * scales, -1e12, 1e12).astype(np.float32)
+            counter.add(values[1], values[0])
+            progress(len(time_s))
+            yield time_s, values
+        if self._may_be_counter and counter.is_counter:
+            raise RecordingError(
+                f"{self._path}: {table.found['power_kw']} only ever rises, like a running "
+                "counter of energy; give --quantity counter, or if it is power after all, "
+                "--quantity power"
             )
-    if not (options.quantity or table.meterings) and _is_counter(found["power"], found["setpoint"]):
-        raise RecordingError(
-            f"{path}: {table.found['power_kw']} only ever rises, like a running "
-            "counter of energy; give --quantity counter, or if it is power after all, "
-            "--quantity power"
-        )
-    delivery = _delivery(path, product, table.dated, timeline, found, capacity_kw)
-    if "price_per_kwh" not in table.found:
-        return delivery, None, table.notes
-    prices = timeline.spread(np.concatenate([each[:, -1] for each in parts]))
-    return delivery, delivery.kwh(prices * delivery.power_kw), table.notes
+
+    def _maximum_request(
+        self, blocks: Iterable[Block], stack: ExitStack
+    ) -> tuple[float, Iterator[Block]]:
+        """And the blocks again, by way of a temporary file: reading them twice takes longer."""
+        path, max_kw, count = self._path, 0.0, 0
+        if "available" in self._names and "baseline" not in self._names:
+            raise RecordingError(f"{path}: has available power and no baseline; give --capacity-kw")
+        # /tmp is often held in memory.
+        is_usable = "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
+        folder = "/var/tmp" if is_usable else None
+        spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=folder))  # noqa: SIM115
+        try:
+            for block in blocks:
+                found = dict(zip(self._names, block[1], strict=True))
+                requested_kw = _requested_kw(found["setpoint"], found.get("baseline", np.zeros(1)))
+                max_kw, count = max(max_kw, float(abs(known(requested_kw)).max())), count + 1
+                pickle.dump(block, spool, pickle.HIGHEST_PROTOCOL)
+            spool.seek(0)
+        except OSError as error:
+            cause = f"keeping its rows in a temporary file failed: {error.strerror}"
+            advice = "give --capacity-kw, or set TMPDIR to a folder with room"
+            raise RecordingError(f"{path}: {cause}; {advice}") from None
+        if not max_kw:
+            raise RecordingError(f"{path}: nothing is ever requested; give --capacity-kw")
+        return max_kw, (pickle.load(spool) for _ in range(count))
 
 
 def _column(name: str, choice: str | None) -> Column:
@@ -75,46 +121,58 @@ def _usual_unit(heading: Heading) -> str:
     return "MW" if heading.name.startswith(tuple(_TSO_NAMES.values())) else "kW"
 
 
-def _is_counter(power_kw: Array, setpoint_kw: Array) -> bool:
+class _CounterTest:
     """A power that only rises is a true one if it follows a setpoint that does the same."""
-    if (power_kw[1:] < power_kw[:-1]).any() or (power_kw[1:] > power_kw[:-1]).sum() < _MIN_RISES:
-        return False
-    is_beyond = np.nanmax(power_kw) > 2 * np.nan_to_num(abs(setpoint_kw)).max()
-    return bool(is_beyond or (setpoint_kw[1:] < setpoint_kw[:-1]).sum() >= _MIN_RISES)
+
+    def __init__(self) -> None:
+        self._last: Array = np.full((2, 1), np.nan, np.float32)
+        self._has_fallen, self._rises, self._setpoint_falls = False, 0, 0
+        self._max_kw = np.zeros(2)
+
+    def add(self, power_kw: Array, setpoint_kw: Array) -> None:
+        if not self._has_fallen:
+            both = np.array([power_kw, setpoint_kw])
+            steps, self._last = np.diff(both, prepend=self._last), both[:, -1:]
+            self._has_fallen = bool((steps[0] < 0).any())
+            self._rises += int((steps[0] > 0).sum())
+            self._setpoint_falls += int((steps[1] < 0).sum())
+            peaks_kw = known(power_kw).max(), abs(known(setpoint_kw)).max()
+            self._max_kw = np.maximum(self._max_kw, peaks_kw)
+
+    @property
+    def is_counter(self) -> bool:
+        is_astray = self._max_kw[0] > 2 * self._max_kw[1] or self._setpoint_falls >= _MIN_RISES
+        return bool(is_astray and self._rises >= _MIN_RISES and not self._has_fallen)
+
+
+def _requested_kw(setpoint_kw: Array, baseline_kw: Array) -> Array:
+    requested_kw = setpoint_kw - baseline_kw
+    # Subtracting in single precision leaves crumbs, and those are no activation.
+    requested_kw[abs(requested_kw) <= 1e-6 * abs(baseline_kw)] = 0
+    return requested_kw
 
 
 def _delivery(
-    path: Path,
-    product: str,
-    dated: bool,
-    timeline: Timeline,
-    found: Mapping[str, Array],
-    capacity_kw: float | None,
+    product: str, window: Window, found: Mapping[str, Array], capacity_kw: float
 ) -> Delivery:
     power_kw, available_kw = found["power"], found.get("available")
     up, down = not product.endswith("_down"), not product.endswith(("_up", "ffr"))
     baseline_kw = found.get("baseline", np.zeros_like(power_kw))
     if available_kw is not None and "baseline" not in found:
-        if capacity_kw is None:
-            raise RecordingError(f"{path}: has available power and no baseline; give --capacity-kw")
         baseline_kw = available_kw - capacity_kw * up
-    requested_kw = found["setpoint"] - baseline_kw
-    # Subtracting in single precision leaves crumbs, and those are no activation.
-    requested_kw[abs(requested_kw) <= 1e-6 * abs(baseline_kw)] = 0
-    capacity_kw = capacity_kw or float(np.nan_to_num(abs(requested_kw)).max())
-    if not capacity_kw:
-        raise RecordingError(f"{path}: nothing is ever requested; give --capacity-kw")
     delivery = Delivery(
         product,
-        dated,
-        timeline.time_s,
-        timeline.lasts_s,
-        requested_kw,
+        window.time_s,
+        window.lasts_s,
+        _requested_kw(found["setpoint"], baseline_kw),
         power_kw - baseline_kw,
-        np.full_like(requested_kw, capacity_kw),
+        np.full_like(power_kw, capacity_kw),
         baseline_kw,
         power_kw,
     )
+    if "frequency_hz" in found:
+        delivery.is_blind = np.isnan(found["frequency_hz"])
+        delivery.is_blind[window.gaps] = False
     if available_kw is not None:
         min_kw = capacity_kw * (1 - 1e-4)
         delivery.can_up = (available_kw - baseline_kw >= min_kw) | (not up)

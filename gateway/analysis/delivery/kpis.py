@@ -1,133 +1,107 @@
 """A product's figures. Each is a share of the time in which it was sold; missing data fails."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from gateway.analysis.delivery import settlement
 from gateway.analysis.delivery.corridor import RULES, Corridor, Tolerances, family
-from gateway.analysis.delivery.series import Array, Delivery, Mask, rolling
-
-HISTOGRAM_PCT = (-20, -10, -5, -2, -1, 1, 2, 5, 10, 20)
-"""The bins' edges, in percent of capacity. The first and the last bin are open."""
-_ROUNDING = 1e-5
+from gateway.analysis.delivery.responses import ROUNDING, ActivationTimes, Deviation
+from gateway.analysis.delivery.series import Delivery, Mask
 
 Figures = dict[str, Any]
 
+_STATES = np.arange(256)
+_SOLD, _INSIDE, _MISSING, _BLIND, _CAN_UP, _CAN_DOWN, _RISING, _FALLING = (
+    (_STATES >> bit) % 2 == 1 for bit in range(8)
+)
+"""A row's state is these eight bits. A request of 0 has both the last two; an unknown, none."""
+
 
 def outside(delivery: Delivery, band: Corridor) -> Mask:
-    slack_kw = _ROUNDING * delivery.capacity_kw
+    slack_kw = ROUNDING * delivery.capacity_kw
     given_kw = delivery.given_kw
     is_inside = (given_kw >= band.lower_kw - slack_kw) & (given_kw <= band.upper_kw + slack_kw)
-    return _counted(delivery) & (~is_inside | delivery.is_missing)
+    failed: Mask = (delivery.capacity_kw > 0) & (~is_inside | delivery.is_missing)
+    return failed
 
 
-def kpis(delivery: Delivery, band: Corridor, tolerances: Tolerances) -> Figures:
-    counted, requested_kw, missing = _counted(delivery), delivery.requested_kw, delivery.is_missing
-    inside = ~outside(delivery, band)
+class Kpis:
+    def __init__(self, product: str, dated: bool, tolerances: Tolerances) -> None:
+        self._family = family(product)
+        self._seconds = np.zeros(len(_STATES))
+        self._capacity_kw, self._knows_availability = 0.0, False
+        self._lost_kwh: dict[str, float] = {}
+        self._afrr_kwh: Counter[str] = Counter()
+        self._mfrr = settlement.MfrrCheck(dated)
+        self._times = ActivationTimes(RULES[self._family].full_s, tolerances)
+        self._deviation = Deviation(tolerances)
 
-    def share_pct(good: Mask, among: Mask) -> float | None:
-        total_s = delivery.seconds(among & counted)
-        return 100 * delivery.seconds(good & among & counted) / total_s if total_s else None
-
-    up, down = (
-        ~missing if can is None else can & ~missing for can in (delivery.can_up, delivery.can_down)
-    )
-    quality_pct, availability_pct = share_pct(inside, counted), share_pct(up & down, counted)
-    active_s, provided_s = (
-        delivery.seconds(counted & (requested_kw != 0)),
-        delivery.seconds(counted),
-    )
-    overall_pct = None
-    if quality_pct is not None and availability_pct is not None:
-        overall_pct = (quality_pct * active_s + availability_pct * provided_s) / (
-            active_s + provided_s
+    def add(self, delivery: Delivery, band: Corridor, failed: Mask) -> None:
+        sold, missing, requested_kw = (
+            delivery.capacity_kw > 0,
+            delivery.is_missing,
+            delivery.requested_kw,
         )
-    found: Figures = {
-        "capacity_kw": float(np.nanmax(delivery.capacity_kw)),
-        "provision_s": provided_s,
-        "activation_s": active_s,
-        "missing_s": delivery.seconds(counted & missing),
-        "activation_quality_pct": quality_pct,
-        "activation_quality_up_pct": share_pct(inside, requested_kw > 0),
-        "activation_quality_down_pct": share_pct(inside, requested_kw < 0),
-        "activation_quality_zero_pct": share_pct(inside, requested_kw == 0),
-        "availability_pct": availability_pct,
-        "availability_up_pct": share_pct(up, counted),
-        "availability_down_pct": share_pct(down, counted),
-        "availability_is_known": delivery.can_up is not None,
-        "overall_pct": overall_pct,
-        "activation_times": _activation_times(delivery, tolerances),
-        "deviation": _deviation(delivery, tolerances, counted & ~missing),
-        "lost_energy_kwh": _kwh(delivery, delivery.lost_kw),
-        "least_lost_energy_kwh": _kwh(delivery, delivery.min_lost_kw),
-    }
-    if family(delivery.product) == "afrr":
-        found["afrr_energy"] = settlement.afrr_energy(delivery, band)
-    if family(delivery.product) == "mfrr":
-        found["mfrr_settlement"] = settlement.mfrr_check(delivery)
-    return found
-
-
-def _counted(delivery: Delivery) -> Mask:
-    counted: Mask = delivery.capacity_kw > 0
-    return counted
-
-
-def _kwh(delivery: Delivery, power_kw: Array | None) -> float | None:
-    return None if power_kw is None else delivery.kwh(power_kw)
-
-
-def _activation_times(delivery: Delivery, tolerances: Tolerances) -> Figures:
-    """A single change has no other within the full activation time of it."""
-    full_s, time_s = RULES[family(delivery.product)].full_s, delivery.time_s
-    known = np.flatnonzero(~np.isnan(delivery.requested_kw))
-    steps_kw = np.diff(delivery.requested_kw[known])
-    moves = np.flatnonzero(steps_kw)
-    rows = known[moves + 1]
-    rests_s = np.diff(time_s[rows], prepend=-np.inf)
-    stays_s = np.diff(time_s[rows], append=np.inf)
-    is_single = (np.minimum(rests_s, stays_s) >= full_s) & (
-        abs(steps_kw[moves]) > tolerances.absolute * delivery.capacity_kw[rows]
-    )
-    ends = np.append(rows[1:], len(time_s))
-    times_s, late = [], 0
-    for index in np.flatnonzero(is_single):
-        row, end, sign = rows[index], ends[index], np.sign(steps_kw[moves[index]])
-        short_kw = sign * (delivery.requested_kw[row] - delivery.given_kw[row:end])
-        reached = np.flatnonzero(
-            short_kw <= (tolerances.meter + _ROUNDING) * delivery.capacity_kw[row]
+        up, down = (
+            ~missing if can is None else can & ~missing
+            for can in (delivery.can_up, delivery.can_down)
         )
-        if len(reached):
-            times_s.append(float(time_s[row + reached[0]] - time_s[row]))
-        elif time_s[end - 1] - time_s[row] >= full_s:
-            late += 1
-    count = len(times_s) + late
-    return {
-        "changes": count,
-        "never_reached": late,
-        "least_s": min(times_s, default=None),
-        "greatest_s": max(times_s, default=None),
-        "within_time_pct": 100 * sum(each <= full_s for each in times_s) / count if count else None,
-    }
+        blind = np.zeros_like(sold) if delivery.is_blind is None else delivery.is_blind
+        bits = sold, ~failed, missing, blind, up, down, requested_kw >= 0, requested_kw <= 0
+        states = np.zeros(len(sold), np.uint8)
+        for place, bit in enumerate(bits):
+            states += bit.view(np.uint8) * np.uint8(1 << place)
+        self._seconds += np.bincount(states, delivery.lasts_s, len(_STATES))
+        self._capacity_kw = max(self._capacity_kw, float(delivery.capacity_kw.max()))
+        self._knows_availability = delivery.can_up is not None
+        self._times.add(delivery)
+        self._deviation.add(delivery, band, sold & ~missing)
+        for key, kw in (("lost", delivery.lost_kw), ("least_lost", delivery.min_lost_kw)):
+            if kw is not None:
+                self._lost_kwh[key] = self._lost_kwh.get(key, 0.0) + delivery.kwh(kw)
+        if self._family == "afrr":
+            self._afrr_kwh.update(settlement.afrr_energy(delivery, band))
+        if self._family == "mfrr":
+            self._mfrr.add(delivery)
 
+    def figures(self) -> Figures:
+        def seconds(states: Mask) -> float:
+            return float(self._seconds.sum(where=states & _SOLD))
 
-def _deviation(delivery: Delivery, tolerances: Tolerances, among: Mask) -> Figures:
-    """Constant means within the meter's accuracy, since a real frequency never stands still."""
-    full_s, requested_kw = RULES[family(delivery.product)].full_s, delivery.requested_kw
-    spread_kw = rolling(np.fmax, requested_kw, delivery.time_s, full_s)
-    spread_kw -= rolling(np.fmin, requested_kw, delivery.time_s, full_s)
-    steady = among & (spread_kw <= (tolerances.meter + _ROUNDING) * delivery.capacity_kw)
-    off_kw, requested_kw = delivery.given_kw[steady] - requested_kw[steady], requested_kw[steady]
-    capacity_kw, lasts_s = delivery.capacity_kw[steady], delivery.lasts_s[steady]
-    is_large = abs(requested_kw) > tolerances.absolute * capacity_kw
-    bins = np.searchsorted(HISTOGRAM_PCT, 100 * off_kw / capacity_kw, "right")
-    seconds = np.bincount(bins, lasts_s, len(HISTOGRAM_PCT) + 1)
-    relative_pct = 100 * abs(off_kw[is_large] / requested_kw[is_large])
-    return {
-        "steady_s": float(seconds.sum()),
-        "greatest_kw": float(abs(off_kw).max()) if len(off_kw) else None,
-        "greatest_pct": float(relative_pct.max()) if len(relative_pct) else None,
-        "histogram_edges_pct": list(HISTOGRAM_PCT),
-        "histogram_s": seconds.tolist(),
-    }
+        def share_pct(good: Mask, among: Mask = _SOLD) -> float | None:
+            return 100 * seconds(good & among) / seconds(among) if seconds(among) else None
+
+        zero = _RISING & _FALLING
+        quality_pct, availability_pct = share_pct(_INSIDE), share_pct(_CAN_UP & _CAN_DOWN)
+        active_s, provided_s = seconds(~zero), seconds(_SOLD)
+        overall_pct = None
+        if quality_pct is not None and availability_pct is not None:
+            weighed = quality_pct * active_s + availability_pct * provided_s
+            overall_pct = weighed / (active_s + provided_s)
+        found: Figures = {
+            "capacity_kw": self._capacity_kw,
+            "provision_s": provided_s,
+            "activation_s": active_s,
+            "missing_s": seconds(_MISSING),
+            "blind_s": seconds(_BLIND),
+            "activation_quality_pct": quality_pct,
+            "activation_quality_up_pct": share_pct(_INSIDE, _RISING & ~zero),
+            "activation_quality_down_pct": share_pct(_INSIDE, _FALLING & ~zero),
+            "activation_quality_zero_pct": share_pct(_INSIDE, zero),
+            "availability_pct": availability_pct,
+            "availability_up_pct": share_pct(_CAN_UP),
+            "availability_down_pct": share_pct(_CAN_DOWN),
+            "availability_is_known": self._knows_availability,
+            "overall_pct": overall_pct,
+            "activation_times": self._times.figures(),
+            "deviation": self._deviation.figures(),
+            "lost_energy_kwh": self._lost_kwh.get("lost"),
+            "least_lost_energy_kwh": self._lost_kwh.get("least_lost"),
+        }
+        if self._family == "afrr":
+            found["afrr_energy"] = dict(self._afrr_kwh)
+        if self._family == "mfrr":
+            found["mfrr_settlement"] = self._mfrr.figures()
+        return found

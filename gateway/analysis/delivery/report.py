@@ -6,70 +6,91 @@ from importlib.metadata import version
 from typing import Any
 
 from gateway.analysis.delivery import dashboard
-from gateway.analysis.delivery.corridor import Tolerances, corridor
-from gateway.analysis.delivery.kpis import Figures, kpis
+from gateway.analysis.delivery.corridor import Corridors, Tolerances
+from gateway.analysis.delivery.course import Course
+from gateway.analysis.delivery.kpis import Figures, Kpis, outside
 from gateway.analysis.delivery.series import Delivery
-from gateway.analysis.pages import Html
+from gateway.analysis.delivery.timeline import Window
 from gateway.flexframe.records import rfc3339
 
 _ROW = "{:<12}{:>12}{:>10}{:>11}{:>10}{:>11}"
 
 
 class Report:
-    def __init__(self, title: str, tolerances: Tolerances) -> None:
-        self.title, self.ders = title, dict[str, Figures]()
-        self.earnings: float | None = None
-        self._tolerances = tolerances
-        self._products: dict[str, Figures] = {}
-        self._pages: list[Html] = []
-        self._span: dict[str, Any] = {"start": None, "end": None}
+    """`add` each window in turn, and then `finish`."""
 
-    def add(self, deliveries: Iterable[Delivery]) -> None:
-        for delivery in deliveries:
-            band = corridor(delivery, self._tolerances)
-            self._products[delivery.product] = found = kpis(delivery, band, self._tolerances)
-            self._pages.append(dashboard.product_pages(delivery, band, found))
-            ends_s = float(delivery.time_s[0]), float(delivery.time_s[-1] + delivery.lasts_s[-1])
-            self._span = dict(
-                zip(self._span, map(rfc3339, ends_s) if delivery.dated else ends_s, strict=True)
-            )
-            del delivery, band
+    def __init__(self, title: str, tolerances: Tolerances) -> None:
+        self.title, self.ders, self.tolerances = title, dict[str, Figures](), tolerances
+        self.dated = True
+        self.earnings: float | None = None
+        self.notes: list[str] = []
+        self.products: dict[str, Figures] = {}
+        """Each that was sold, once finished."""
+        self._judges: dict[str, tuple[Corridors, Kpis, Course]] = {}
+        self._ends_s: list[float] = []
+
+    def add(self, window: Window, deliveries: Iterable[Delivery]) -> None:
+        time_s, lasts_s = window.time_s[window.own], window.lasts_s[window.own]
+        self._ends_s = [*(self._ends_s[:1] or [float(time_s[0])]), float(time_s[-1] + lasts_s[-1])]
+        for whole in deliveries:
+            if (name := whole.product) not in self._judges:
+                kpis = Kpis(name, self.dated, self.tolerances)
+                self._judges[name] = Corridors(name, self.tolerances), kpis, Course()
+            corridors, kpis, course = self._judges[name]
+            band, delivery = corridors.next(whole, window), whole.part(window.own)
+            failed = outside(delivery, band)
+            kpis.add(delivery, band, failed)
+            course.add(delivery, band, failed)
+
+    def finish(self) -> None:
+        found = {name: kpis.figures() for name, (_, kpis, _) in self._judges.items()}
+        self.products = {
+            name: _rounded(each) for name, each in found.items() if each["provision_s"]
+        }
+
+    @property
+    def _span(self) -> dict[str, Any]:
+        ends = [rfc3339(each) if self.dated else each for each in self._ends_s]
+        return dict(zip(("start", "end"), ends or (None, None), strict=True))
 
     def figures(self) -> Figures:
         """With several products, the top level has those of the one that did worst."""
         earned = [each["earnings"] for each in self.ders.values() if each["earnings"] is not None]
-        earnings = sum(earned) if earned else self.earnings
-        worst = min(
-            self._products, key=lambda name: self._products[name]["overall_pct"] or 0, default=None
-        )
-        top = self._products[worst] if worst else {"activation_quality_pct": None}
-        whole = {"product": worst, **self._span, **top, "earnings": earnings}
-        figures: Figures = _rounded(whole | {"products": self._products, "ders": self.ders})
-        return figures
+        earnings = _rounded(sum(earned) if earned else self.earnings)
+        products = self.products
+        worst = min(products, key=lambda name: products[name]["overall_pct"], default=None)
+        top = products[worst] if worst else {"activation_quality_pct": None}
+        whole = {"product": worst, **_rounded(self._span), **top, "earnings": earnings}
+        return whole | {"products": products, "ders": _rounded(self.ders)}
 
     def page(self) -> str:
         earnings = self.figures()["earnings"]
         about = {
             "Period": "{start} to {end}".format(**self._span)
-            if self._products
+            if self.products
             else "No product was sold"
         }
-        absolute, meter = 100 * self._tolerances.absolute, 100 * self._tolerances.meter
+        absolute, meter = 100 * self.tolerances.absolute, 100 * self.tolerances.meter
         about["Tolerances"] = f"{absolute:g} % of capacity, and {meter:g} % for the meter"
         about |= {} if earnings is None else {"Earnings under price control": f"{earnings:,.2f}"}
         about["Evaluator"] = f"dergate {version('dergate')}"
-        return dashboard.page(f"Delivery report: {self.title}", about, self._pages, self.ders)
+        sheets = [
+            dashboard.product_pages(name, self._judges[name][2], found, self.dated)
+            for name, found in self.products.items()
+        ]
+        title = f"Delivery report: {self.title}"
+        return dashboard.page(title, about, self.notes, sheets, self.ders)
 
     def summary(self) -> list[str]:
         lines = [_ROW.format("product", "capacity", "quality", "available", "overall", "missing")]
-        for name, each in self._products.items():
+        for name, each in self.products.items():
             shares = [
                 dashboard.figure(each[f"{key}_pct"], "%")
                 for key in ("activation_quality", "availability", "overall")
             ]
             capacity, missing = f"{each['capacity_kw']:.6g} kW", f"{each['missing_s']:.0f} s"
             lines.append(_ROW.format(name, capacity, *shares, missing))
-        return lines if self._products else ["no product was sold"]
+        return lines if self.products else ["no product was sold"]
 
 
 def _rounded(value: Any) -> Any:
@@ -78,5 +99,5 @@ def _rounded(value: Any) -> Any:
     if isinstance(value, list):
         return [_rounded(each) for each in value]
     if isinstance(value, float):
-        return round(value, 4) + 0.0 if math.isfinite(value) else None
+        return round(float(value), 4) + 0.0 if math.isfinite(value) else None
     return value

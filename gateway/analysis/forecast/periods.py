@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gateway.analysis.delivery.series import chunks
 from gateway.analysis.recordings.intervals import MAX_DAILY_INTERVAL_S
 
 Values = NDArray[np.float64]
@@ -44,7 +44,8 @@ def means(rows: Iterable[tuple[float, float | None]], step_s: int) -> Periods:
     """A reading that stands for several periods, as an hourly one does, fills them all."""
     sums: dict[int, tuple[float, int]] = {}
     usual_s, peak = None, 0.0
-    for chunk in chunks(rows, lambda _: None):
+    rows = iter(rows)
+    while len(chunk := np.array(list(islice(rows, 20_000)), np.float64)):
         if usual_s is None and len(chunk) > 1:
             usual_s = float(np.median(np.diff(chunk[:, 0])))
         chunk = chunk[~np.isnan(chunk[:, 1])]

@@ -9,12 +9,15 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from gateway.analysis.delivery.assets import Assets
+from gateway.analysis.delivery.assets import Offers
 from gateway.analysis.delivery.corridor import Tolerances
-from gateway.analysis.delivery.from_csv import read_delivery
-from gateway.analysis.delivery.from_store import Period, members
+from gateway.analysis.delivery.from_csv import Recording
+from gateway.analysis.delivery.from_export import Export, in_the_logs_zone
+from gateway.analysis.delivery.from_store import stored_blocks
 from gateway.analysis.delivery.report import Report
+from gateway.analysis.delivery.site import Site
 from gateway.analysis.recordings import ReadOptions
+from gateway.analysis.recordings.opening import Opening
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, written_whole
 from gateway.cli.prove.period import From, To, period
 from gateway.cli.prove.progress import progress_bar
@@ -60,34 +63,52 @@ def report(
         raise CommandError(f'--product: "{product}" is not known; {suggestion(product, _NAMES)}')
     if math.isnan(tolerance_pct + accuracy_pct + (capacity_kw or 0)):
         raise CommandError("--capacity-kw, --tolerance-pct and --accuracy-pct must be numbers")
-    gc.disable()  # Millions of short-lived rows, and no cycles among them.
     judge = Report(source.name, Tolerances(tolerance_pct / 100, accuracy_pct / 100))
+    gc.disable()  # Millions of short-lived rows, and no cycles among them.
     try:
         if ".toml" in source.name.lower():
             if capacity_kw:
                 raise CommandError("--capacity-kw is for a CSV; a site's store knows what was sold")
             _of_site(judge, source, product, start, end)
-        elif product is None or start or end:
-            raise CommandError("a CSV needs --product, and is judged whole, with no --from or --to")
+        elif start or end:
+            raise CommandError("a CSV is judged whole, with no --from or --to")
         else:
             headings = {"setpoint": setpoint_column, "power": power_column}
             headings |= {"baseline": baseline_column, "available": available_column}
-            with progress_bar("Reading", _rows_in(source)) as advance:
-                delivery, judge.earnings, notes = read_delivery(
-                    source, product, capacity_kw, headings, options, advance
-                )
-            tell(notes)
-            judge.add([delivery])
+            _of_file(judge, source, product, capacity_kw, headings, options)
     except StoreError as error:
         raise CommandError(error, FAILED) from None
-    for name, text in (
-        ("report.html", judge.page()),
-        ("kpis.json", json.dumps(judge.figures(), indent=1)),
-    ):
-        with written_whole(out / name, source) as file:
-            file.write(text)
+    finally:
+        gc.enable()
+    tell(judge.notes)
+    with written_whole(out / "report.html", source) as file:
+        file.write(judge.page())
+    with written_whole(out / "kpis.json", source) as file:
+        json.dump(judge.figures(), file, indent=1)
     lines = [*judge.summary(), f"see {out / 'report.html'}"]
     print(json.dumps(judge.figures()) if as_json else "\n".join(lines))
+
+
+def _of_file(
+    judge: Report,
+    source: Path,
+    product: str | None,
+    capacity_kw: float | None,
+    headings: dict[str, str | None],
+    options: ReadOptions,
+) -> None:
+    file = Opening(source, in_the_logs_zone(source, options))
+    export = Export(file)
+    choices = *headings.values(), options.column, options.quantity, options.negate, options.sum_over
+    with progress_bar("Judging", _rows_in(source)) as advance:
+        if export.site.products and not any(choices):
+            export.site.judge(export.blocks(advance, capacity_kw), judge, product)
+            judge.notes += export.notes
+            _conclude(judge, export.site, product, lambda der, start_s, end_s: [])
+        elif product is None:
+            raise CommandError("a CSV needs --product, unless `dergate export` wrote it")
+        else:
+            Recording(file, product, headings).judge(judge, capacity_kw, advance)
 
 
 def _rows_in(path: Path) -> int | None:
@@ -107,13 +128,17 @@ def _of_site(
     first, last = period(start, end, ZoneInfo(settings.site.timezone))
     last = last and min(last, datetime.now(UTC))
     with History(state_dir) as history:
-        assets = Assets([*dict.fromkeys(path[1] for path in history.fields() if path[0] == "ders")])
-        with progress_bar("Reading", history.count(first, last)) as advance:
-            recorded = Period(history, first, last, advance, assets.fields, assets.tally)
+        recorded = Site(history.fields())
+        with progress_bar("Judging", history.count(first, last)) as advance:
+            blocks = stored_blocks(state_dir, history, recorded, (first, last), advance)
+            recorded.judge(blocks, judge, product)
     if not recorded.rows:
         raise CommandError(f"{state_dir}: nothing was recorded in that period", FAILED)
-    if product and not {*members(product)} & {*recorded.sold}:
-        sold = ", ".join(recorded.sold) or "none"
+    _conclude(judge, recorded, product, partial(firm_offers, state_dir))
+
+
+def _conclude(judge: Report, site: Site, product: str | None, offers: Offers) -> None:
+    if product and not judge.products:
+        sold = ", ".join(name for name in site.products if name in site.sold) or "none"
         raise CommandError(f"{product} was not sold in that period; sold: {sold}", FAILED)
-    judge.ders = assets.figures(partial(firm_offers, state_dir))
-    judge.add(map(recorded.delivery, [product] if product else recorded.sold))
+    judge.ders = site.assets.figures(offers)

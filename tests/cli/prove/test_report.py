@@ -1,4 +1,4 @@
-"""Deliveries with known faults, and the worked examples, through the installed command."""
+"""Deliveries with known faults, and the worked examples, through the command."""
 
 import json
 import math
@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from gateway.analysis.delivery.series import rolling
+from gateway.analysis.delivery import timeline
+from gateway.analysis.delivery.series import Lookback
+from gateway.analysis.recordings import sifting, text
 from gateway.config.site import load_site
 from gateway.control.active_orders import Orders
 from gateway.flexframe.forecast import Capacity, Forecast
@@ -22,8 +24,9 @@ from gateway.store.rows import pack
 from hil.grid import Grid, alternating_trips
 from hil.simulation.site import Simulation
 from tests.chromium import shown
+from tests.cli.in_process import dergate
 from tests.control.mixed import BATTERY, PV, write_mixed
-from tests.sites import dergate, write_site
+from tests.sites import write_site
 
 NOON_S = datetime.fromisoformat("2026-06-01T12:00:00Z").timestamp()
 
@@ -83,6 +86,55 @@ def test_missing_rows_count_as_not_delivered_and_are_shown(csv, tmp_path):
     assert (
         "100 s of 1,000 s count as not delivered" in (tmp_path / "out" / "report.html").read_text()
     )
+
+
+@pytest.mark.parametrize(
+    ("waits_s", "missing_s"),
+    [
+        ([0.1] * 600 + [1] * 300 + [0.1] * 50 + [1] * 2 + [0.1] * 50, 0),
+        ([1] * 300 + [60] * 20 + [4] * 50, 0),
+        ([0.05, 0.95] * 100, 0),
+        ([0.1] * 600 + [1] * 50 + [31] + [1] * 50, 30),
+        ([10] * 200 + [1] * 50 + [11] + [1] * 50, 10),
+        ([0.1] * 50 + [5.1] + [0.1] * 50, 5),
+        ([1] * 100 + [601] * 12 + [1] * 100, 7200),
+        ([1] * 100 + [11, 31, 21, 51, 6, 41] * 2 + [1] * 100, 310),
+    ],
+    ids=[
+        "two-rates",
+        "three-rates",
+        "pairs",
+        "gap",
+        "gap-in-quick",
+        "short-gap",
+        "trickle",
+        "fitful",
+    ],
+)
+def test_a_change_of_rate_is_no_gap_and_a_gap_still_is(tmp_path, waits_s, missing_s):
+    rows = [f"{rfc3339(NOON_S + at_s)},5,5" for at_s in np.cumsum([0, *waits_s])]
+    (tmp_path / "d.csv").write_text("\n".join(["time,setpoint_kw,power_kw", *rows]))
+    assert judged(tmp_path / "d.csv", "--product", "fcr")["missing_s"] == approx(missing_s)
+
+
+def test_a_files_time_without_a_frequency_is_not_delivered_by_fcr(csv):
+    columns = hump, hump, lambda s: "" if s >= 800 else 49.9
+    for product, quality_pct in (("fcr_n", 80), ("afrr", 100)):
+        found = csv(product, 1000, *columns, names="setpoint_kw,power_kw,frequency_hz")
+        assert found["activation_quality_pct"] == quality_pct
+
+
+@pytest.mark.parametrize("product", ["ffr", "afrr", "mfrr"])
+def test_a_file_scores_alike_in_windows_of_any_size(csv, monkeypatch, product):
+    def request(second):
+        return None if second % 1000 > 980 else (second // 950 % 3 + (second % 2500 < 99)) * 30
+
+    columns = request, lambda s: (request(s - 200) or 0) + s % 3
+    whole = csv(product, 7000, *columns, step=5)
+    monkeypatch.setattr(timeline, "WINDOW_ROWS", 20)
+    monkeypatch.setattr(sifting, "GRID_CHARS", 2000)
+    monkeypatch.setattr(text, "_BLOCK", 2000)
+    assert csv(product, 7000, *columns, step=5) == whole
 
 
 def test_activation_times_and_deviations(csv):
@@ -172,7 +224,7 @@ def test_a_rolling_extreme_matches_a_plain_search():
     time_s, values = np.cumsum(dice.uniform(0.1, 9, 400)), dice.normal(size=400)
     ends_s = np.append(time_s[1:], math.inf)
     expected = [values[(time_s <= at) & (ends_s > at - 60)].max() for at in time_s]
-    assert rolling(np.fmax, values, time_s, 60).tolist() == expected
+    assert Lookback(time_s, 60).pick(np.fmax, values).tolist() == expected
 
 
 @pytest.mark.parametrize(

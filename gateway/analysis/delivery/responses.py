@@ -1,0 +1,122 @@
+"""How soon a change of the request was reached, and how closely a steady one was held."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gateway.analysis.delivery.corridor import Corridor, Tolerances
+from gateway.analysis.delivery.series import Delivery, Mask
+
+HISTOGRAM_PCT = (-20, -10, -5, -2, -1, 1, 2, 5, 10, 20)
+"""The bins' edges, in percent of capacity. The first and the last bin are open."""
+ROUNDING = 1e-5
+
+
+@dataclass(slots=True)
+class _Change:
+    at_s: float
+    sign: float
+    goal_kw: float
+    took_s: float | None = None
+    watched_s: float = 0.0
+
+    def watch(self, delivery: Delivery, first: int, stop: int) -> None:
+        if self.took_s is None and stop > first:
+            is_reached = self.sign * (delivery.given_kw[first:stop] - self.goal_kw) >= 0
+            self.watched_s = float(delivery.time_s[stop - 1]) - self.at_s
+            if is_reached.any():
+                self.took_s = float(delivery.time_s[first + is_reached.argmax()]) - self.at_s
+
+
+class ActivationTimes:
+    """A single change has no other within the full activation time of it."""
+
+    def __init__(self, full_s: float, tolerances: Tolerances) -> None:
+        self._full_s, self._tolerances = full_s, tolerances
+        self._last_kw, self._moved_s = math.nan, -math.inf
+        self._open: _Change | None = None
+        self._reached = self._in_time = self._never = 0
+        self._min_s, self._max_s = math.inf, -math.inf
+
+    def add(self, delivery: Delivery) -> None:
+        time_s, requested_kw = delivery.time_s, delivery.requested_kw
+        known = np.flatnonzero(~np.isnan(requested_kw))
+        steps_kw = np.diff(requested_kw.take(known), prepend=np.float32(self._last_kw))
+        moves = np.flatnonzero(abs(steps_kw) > 0)
+        rows = known.take(moves)
+        moved_s = time_s.take(rows)
+        if self._open:
+            self._open.watch(delivery, 0, rows[0] if len(rows) else len(time_s))
+            if len(rows) and moved_s[0] - self._open.at_s < self._full_s:
+                self._open = None
+            elif len(rows):
+                self._close()
+        is_rested = np.diff(moved_s, prepend=self._moved_s, append=np.inf) >= self._full_s
+        for index in np.flatnonzero(is_rested[:-1] & is_rested[1:]):
+            row, step_kw = rows[index], float(steps_kw[moves[index]])
+            capacity_kw, sign = float(delivery.capacity_kw[row]), math.copysign(1, step_kw)
+            if capacity_kw and abs(step_kw) > self._tolerances.absolute * capacity_kw:
+                short_kw = sign * (self._tolerances.meter + ROUNDING) * capacity_kw
+                self._open = _Change(float(time_s[row]), sign, float(requested_kw[row]) - short_kw)
+                is_last = index == len(rows) - 1
+                self._open.watch(delivery, row, len(time_s) if is_last else rows[index + 1])
+                if not is_last:
+                    self._close()
+        self._last_kw = float(requested_kw[known[-1]]) if len(known) else self._last_kw
+        self._moved_s = float(moved_s[-1]) if len(rows) else self._moved_s
+
+    def _close(self) -> None:
+        change, self._open = self._open, None
+        if change and change.took_s is not None:
+            self._reached += 1
+            self._in_time += change.took_s <= self._full_s
+            self._min_s = min(self._min_s, change.took_s)
+            self._max_s = max(self._max_s, change.took_s)
+        elif change and change.watched_s >= self._full_s:
+            self._never += 1
+
+    def figures(self) -> dict[str, Any]:
+        self._close()
+        count = self._reached + self._never
+        return {
+            "changes": count,
+            "never_reached": self._never,
+            "least_s": self._min_s if self._reached else None,
+            "greatest_s": self._max_s if self._reached else None,
+            "within_time_pct": 100 * self._in_time / count if count else None,
+        }
+
+
+class Deviation:
+    """Constant means within the meter's accuracy, since a real frequency never stands still."""
+
+    def __init__(self, tolerances: Tolerances) -> None:
+        self._tolerances = tolerances
+        self._seconds = np.zeros(len(HISTOGRAM_PCT) + 1)
+        self._max_kw: float | None = None
+        self._max_pct: float | None = None
+
+    def add(self, delivery: Delivery, band: Corridor, among: Mask) -> None:
+        max_spread_kw = (self._tolerances.meter + ROUNDING) * delivery.capacity_kw
+        steady = among & (band.spread_kw <= max_spread_kw)
+        if not steady.any():
+            return
+        requested_kw, capacity_kw = delivery.requested_kw[steady], delivery.capacity_kw[steady]
+        off_kw = delivery.given_kw[steady] - requested_kw
+        bins = np.searchsorted(HISTOGRAM_PCT, 100 * off_kw / capacity_kw, "right")
+        self._seconds += np.bincount(bins, delivery.lasts_s[steady], len(self._seconds))
+        self._max_kw = max(self._max_kw or 0.0, float(abs(off_kw).max()))
+        if (is_large := abs(requested_kw) > self._tolerances.absolute * capacity_kw).any():
+            relative = float(abs(off_kw[is_large] / requested_kw[is_large]).max())
+            self._max_pct = max(self._max_pct or 0.0, 100 * relative)
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "steady_s": float(self._seconds.sum()),
+            "greatest_kw": self._max_kw,
+            "greatest_pct": self._max_pct,
+            "histogram_edges_pct": list(HISTOGRAM_PCT),
+            "histogram_s": self._seconds.tolist(),
+        }

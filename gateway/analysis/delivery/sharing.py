@@ -1,0 +1,101 @@
+"""One meter measures all products together. This says which product a difference is due to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gateway.analysis.delivery.series import Array, Mask, known
+from gateway.control.products import PRODUCTS
+
+_DROOP_HZ = {
+    "fcr_n": (0.0, 0.1),
+    "fcr_ce": (0.0, 0.2),
+    "fcr_d_up": (0.1, 0.5),
+    "fcr_d_down": (0.1, 0.5),
+    "ffr": (0.299, 0.3),
+}
+"""The deviations at which a product's request begins, and at which it is full."""
+_TINY_KW = 1e-6
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """What one product asked of the DERs."""
+
+    activation_kw: Array
+    range_kw: tuple[Array, Array]
+    """Where a response that is in time may still be."""
+    lacking_kw: Array
+    """The capacity that the gateway knew to be missing."""
+
+
+def given_kw(
+    claims: Mapping[str, Claim], moved_kw: Array, baseline_room_kw: tuple[Array, Array]
+) -> dict[str, Array]:
+    """Shares out `moved_kw`, the power less the baseline. What differs from all that was asked is
+
+    1. a response on its way, as far as the baseline's and the products' ranges explain it;
+    2. a lack in the products that it is short of: first those known to lack capacity;
+    3. an excess of the products that it goes beyond, or else of the others that are activated;
+    4. with nothing activated, an error of every product.
+    """
+    if not claims:
+        return {}
+    asked = np.array([each.activation_kw for each in claims.values()])
+    error = moved_kw - asked.sum(axis=0)
+    error -= np.clip(error, *baseline_room_kw)
+    way, left = np.sign(error), abs(error)
+    # From here on, positive is the way of the error.
+    given = asked * way
+
+    def share(rooms: Array) -> None:
+        nonlocal given, left
+        total = rooms.sum(axis=0)
+        taken = np.minimum(left, total)
+        given += rooms * (taken / np.maximum(total, _TINY_KW))
+        left -= taken
+
+    ranges = [each.range_kw for each in claims.values()]
+    share(np.array([np.maximum(low * way, high * way) for low, high in ranges]) - given)
+    if (left > 0).any():
+        lacking = np.array([each.lacking_kw for each in claims.values()])
+        share(np.minimum(np.maximum(-given, 0), lacking))
+        share(np.maximum(-given, 0))
+        beyond = np.maximum(asked * way, 0)
+        weights = np.where(beyond.any(axis=0), beyond, abs(asked))
+        total = weights.sum(axis=0)
+        given += left * (weights / np.maximum(total, _TINY_KW) + (total == 0))
+    return dict(zip(claims, np.where(error == 0, asked, given * way), strict=True))
+
+
+def inferred_cuts_kw(
+    shortfall_kw: Array,
+    frequency_hz: Array,
+    products: Mapping[str, tuple[Array, Array, Mask]],
+) -> dict[str, Array]:
+    """For a sample that gives only the site's shortfall, whose activation the limits cut.
+
+    `products` has the capacity sold, the activation, and whether capacity was lacking. Control cuts
+    from the end of its table, and goes on to a product only when all later ones are at zero.
+    """
+    way, left_kw = np.sign(shortfall_kw), abs(shortfall_kw)
+    deviation_hz = known(np.where(frequency_hz > 55, 60, 50) - frequency_hz) * way
+    found, last_resort = {}, []
+    for name in reversed([name for name in PRODUCTS if name in products]):
+        sold_kw, activation_kw, is_lacking = products[name]
+        is_its_way = np.where(way > 0, PRODUCTS[name].up, PRODUCTS[name].down)
+        if name in _DROOP_HZ:
+            due_kw = sold_kw * np.interp(deviation_hz, _DROOP_HZ[name], (0, 1)).astype(np.float32)
+        else:
+            due_kw = sold_kw * is_lacking
+            last_resort.append((name, is_its_way))
+        cut_kw = np.where(
+            activation_kw * way > 0, left_kw, np.minimum(left_kw, due_kw * is_its_way)
+        )
+        found[name], left_kw = cut_kw * way, left_kw - cut_kw
+    for name, is_its_way in last_resort:
+        # Less than that is the rounding of the frequency.
+        cut_kw = left_kw * (is_its_way & (left_kw > 0.05 * abs(shortfall_kw)))
+        found[name], left_kw = found[name] + cut_kw * way, left_kw - cut_kw
+    return found

@@ -1,0 +1,115 @@
+"""Cuts a period of any length into windows of bounded size, and finds its gaps."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+
+import numpy as np
+
+from gateway.analysis.delivery.series import Array, Block, Lookback
+
+WINDOW_ROWS = 30_000
+GAP_INTERVALS = 2.5
+"""A longer wait for the next row than this many usual ones is missing data."""
+NEVER_A_GAP_S = 1.05
+_SIDE = 9
+_MARGIN = _SIDE + 3
+_FIRST_ROWS = 1000
+
+Holds = Callable[[Array], Array]
+"""From rows' times, how long each stands: until the next, unless a gap follows."""
+
+
+@dataclass(slots=True)
+class Window:
+    """Rows `own` are to be judged. Those around them are what their corridor rests on."""
+
+    time_s: Array
+    lasts_s: Array
+    values: Array = field(default_factory=lambda: np.empty(0))
+    gaps: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
+    """The rows that each stand for a stretch with no data. They are never the first or last."""
+    own: slice = field(default_factory=lambda: slice(None))
+    _lookbacks: dict[float, Lookback] = field(default_factory=dict)
+
+    def lookback(self, span_s: float) -> Lookback:
+        if span_s not in self._lookbacks:
+            self._lookbacks[span_s] = Lookback(self.time_s, span_s)
+        return self._lookbacks[span_s]
+
+
+def windows(blocks: Iterable[Block], holds: Holds, span_s: float) -> Iterator[Window]:
+    """Each window looks `span_s` back from its first own row."""
+    held: list[Block] = []
+    done = fresh = 0
+    for block in chain(blocks, [None]):
+        if block is not None:
+            held.append((block[0], block[1].astype(np.float32, copy=False)))
+            fresh += len(block[0])
+            if fresh < max(WINDOW_ROWS, done):
+                continue
+        if not held:
+            return
+        time_s, values = (np.concatenate(parts, axis=-1) for parts in zip(*held, strict=True))
+        stop = len(time_s) - _MARGIN * (block is not None)
+        yield _with_gaps(time_s, values, holds(time_s), done, stop)
+        if block is not None:
+            keep = max(int(np.searchsorted(time_s, time_s[stop] - span_s)) - _MARGIN, 0)
+            held, done, fresh = [(time_s[keep:], values[:, keep:])], stop - keep, 0
+
+
+def _with_gaps(time_s: Array, values: Array, holds_s: Array, first: int, stop: int) -> Window:
+    after = np.flatnonzero(holds_s[:-1] < np.diff(time_s)) + 1
+    end_s = time_s[-1] + holds_s[-1]
+    if len(after):
+        time_s = np.insert(time_s, after, time_s[after - 1] + holds_s[after - 1])
+        values = np.insert(values, after, np.nan, axis=1)
+    own = slice(*(row + int(np.searchsorted(after, row, "right")) for row in (first, stop)))
+    gaps = after + np.arange(len(after))
+    return Window(time_s, np.diff(time_s, append=end_s), values, gaps, own)
+
+
+def sample_holds(time_s: Array) -> Array:
+    """The gateway records at least once a second."""
+    waits_s = np.diff(time_s, append=time_s[-1] + 1)
+    return np.where(waits_s > GAP_INTERVALS, 1.0, waits_s)
+
+
+class FileHolds:
+    """A wait is a gap only by the rates both before and after it, so a change of rate is none.
+
+    Rows that come at no steady rate, or more than `max_interval_s` apart, set no rate of their
+    own: they are what is left of a failing logger, and the file's first rate applies to them.
+    """
+
+    def __init__(self, max_interval_s: float) -> None:
+        self._max_s = max_interval_s
+        self._usual_s: float | None = None
+
+    def __call__(self, time_s: Array) -> Array:
+        waits_s = np.diff(time_s)
+        if not len(waits_s):
+            return np.ones(1)
+        if self._usual_s is None:
+            self._usual_s = _median(waits_s[:_FIRST_ROWS])
+        quickest_s = min(self._usual_s, float(waits_s.min()))
+        long = np.flatnonzero(waits_s > max(NEVER_A_GAP_S, GAP_INTERVALS * quickest_s))
+        holds_s = np.append(waits_s, self._rates(waits_s, np.array([len(waits_s)]), -1))
+        if len(long):
+            before_s, after_s = (self._rates(waits_s, long, way) for way in (-1, 1))
+            is_gap = waits_s[long] > GAP_INTERVALS * np.maximum(before_s, after_s)
+            holds_s[long[is_gap]] = before_s[is_gap]
+        return holds_s
+
+    def _rates(self, waits_s: Array, places: np.ndarray, way: int) -> Array:
+        """The steady interval on one side of each place, or else the file's."""
+        rows = places[:, None] + way * np.arange(1, _SIDE + 1)
+        is_there = (rows >= 0) & (rows < len(waits_s))
+        side_s = np.where(is_there, waits_s.take(rows, mode="clip"), np.nan)
+        middle_s = np.sort(side_s)[:, _SIDE // 2]
+        is_steady = 2 * (abs(side_s - middle_s[:, None]) <= 0.1 * middle_s[:, None]).sum(1) > _SIDE
+        return np.where(is_steady & (middle_s <= 1.1 * self._max_s), middle_s, self._usual_s or 1)
+
+
+def _median(values: Array) -> float:
+    return float(np.sort(values)[(len(values) - 1) // 2])

@@ -1,0 +1,230 @@
+"""An imperfect site's bad quarter of an hour, judged from its database and from its exports."""
+
+import csv
+import json
+import math
+from contextlib import closing
+from datetime import datetime
+
+import pytest
+from pytest import approx
+
+from gateway.analysis.delivery import timeline
+from gateway.config.site import load_site
+from gateway.config.store import StoreSettings
+from gateway.control.active_orders import Orders, Test
+from gateway.daemon.control.disturbances import Disturbances
+from gateway.flexframe.records import rfc3339
+from gateway.store import history
+from gateway.store.database import Database
+from gateway.store.detail import DetailWriter
+from gateway.store.files import database_path
+from gateway.store.pending import Entry
+from gateway.store.rows import pack
+from hil.simulation.site import Simulation
+from tests.cli.in_process import dergate
+from tests.control.mixed import BATTERY, PV, write_mixed
+from tests.sites import write_site
+
+NOON_S = datetime.fromisoformat("2026-10-25T00:55:00Z").timestamp()
+"""Five minutes before Europe's clocks go back."""
+SOLD = {"mfrr_up": 10, "afrr_up": 20, "fcr_n": 20, "ffr": 5, "fcr_d_up": 30, "fcr_d_down": 30}
+
+
+def store(site, samples, detail=()):
+    entries = [Entry("a", n, "sample", pack("sample", s)) for n, s in enumerate(samples, 1)]
+    with closing(Database(database_path(site.parent / "state"))) as database:
+        database.commit(entries, {})
+    with closing(DetailWriter(site.parent / "state", StoreSettings())) as writer:
+        for chunk in filter(None, detail):
+            writer.add(chunk)
+    return site
+
+
+def judged(source, *options):
+    done = dergate("report", source, "--out", source.parent / "out", "--json", *options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def exports(site, *period):
+    folder = site.parent / f"exports{len(period)}"
+    assert dergate("export", site, "--out", folder / "all.csv", *period).returncode == 0
+    assert dergate("export", site, "--out", folder, "--format", "tso", *period).returncode == 0
+    return folder / "all.csv", min(folder.glob("*_Operation_*"))
+
+
+def flat(figures, *left_out):
+    if not isinstance(figures, dict | list):
+        return {(): figures}
+    pairs = figures.items() if isinstance(figures, dict) else enumerate(figures)
+    return {
+        (key, *path): value
+        for key, part in pairs
+        if key not in left_out
+        for path, value in flat(part, *left_out).items()
+    }
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """A trip at 60 s, no frequency from 150 s, a gap from 200 s, a test from 260 s, and an empty
+    battery from 330 s, with aFRR called and mFRR not."""
+    battery = BATTERY + "bench.noise_kw = 0.05\nbench.gain_error_pct = -3"
+    ders = {"bess": battery, "roof": PV.replace("= 80", "= 3")}
+    site = write_mixed(tmp_path_factory.mktemp("site"), 'tso.timezone = "CET"', ders)
+    simulation, watch, samples, detail = Simulation(load_site(site)), Disturbances(50, 0.1), [], []
+    for tick in range(4200):
+        at_s = tick / 10
+        hz = 49.65 if 60 <= at_s < 65 else 49.95 + 0.02 * math.sin(at_s / 9)
+        test = Test("step", 50.1) if 260 <= at_s < 280 else None
+        simulation.orders = Orders(
+            {"fcr_n": 50} if test else SOLD, {"afrr": 15 * (at_s > 20)}, test
+        )
+        if at_s >= 330:
+            simulation.plants["bess"].soc_pct = 4
+        if tick % 5 and not 45 < at_s < 120:
+            continue
+        simulation.advance(at_s)
+        simulation.step(None if 150 <= at_s < 180 else hz)
+        sample = simulation.sample(rfc3339(NOON_S + at_s + tick % 7 / 1000))
+        detail.append(watch.add(at_s, sample) if at_s < 120 else watch.flush(at_s))
+        if tick % 10 == 0 and not 200 <= at_s < 240:
+            samples.append(sample)
+    return store(site, samples, detail)
+
+
+@pytest.mark.parametrize(
+    "period", [(), ("--from", rfc3339(NOON_S + 55), "--to", rfc3339(NOON_S + 90))]
+)
+def test_the_export_and_the_tso_log_score_as_the_database(site, period):
+    plain, log = exports(site, *period)
+    stored = judged(site, *period)
+    assert list(stored["products"]) == list(SOLD)
+    assert judged(plain) == stored
+    ders_only = "ders", "lost_energy_kwh", "least_lost_energy_kwh"
+    assert flat(judged(log), *ders_only) == approx(flat(stored, *ders_only), abs=2e-3)
+
+
+def test_a_family_scores_alike_too(site):
+    found = [judged(each, "--product", "fcr") for each in (site, exports(site)[0])]
+    assert (found[0], found[0]["capacity_kw"]) == (found[1], 50)
+
+
+def test_each_product_bears_its_own_faults(site):
+    found = judged(site, "--from", rfc3339(NOON_S - 3600))["products"]
+    assert [each["provision_s"] for each in found.values()] == approx([420] * 6, abs=0.1)
+    for name, each in found.items():
+        blind_s = 20 if "frr" in name else 50
+        assert (each["blind_s"], each["missing_s"]) == approx((blind_s, blind_s + 40), abs=1.5)
+    for name in ("mfrr_up", "fcr_d_down"):
+        assert found[name]["activation_quality_zero_pct"] == 100
+        assert found[name]["activation_quality_up_pct"] is None
+    late = judged(site, "--from", rfc3339(NOON_S + 340))["products"]
+    assert [name for name in SOLD if late[name]["activation_quality_pct"] < 100] == ["afrr_up"]
+    # In its alert state FCR-N owes no power, and has no capacity.
+    assert (late["fcr_n"]["overall_pct"], late["fcr_d_down"]["overall_pct"]) == (0, 100)
+
+
+def test_the_result_does_not_depend_on_how_the_period_is_cut(site, monkeypatch):
+    whole = judged(site)
+    monkeypatch.setattr(timeline, "WINDOW_ROWS", 40)
+    monkeypatch.setattr(history, "_PACKED_ROWS", 17)
+    assert flat(judged(site)) == approx(flat(whole), abs=2e-4)
+
+
+def test_a_period_that_begins_in_a_gap_is_missing_from_its_start(site):
+    found = judged(site, "--from", rfc3339(NOON_S + 210), "--to", rfc3339(NOON_S + 250))
+    assert (found["missing_s"], found["provision_s"]) == approx((30, 40), abs=0.1)
+
+
+def test_a_log_without_dergates_own_columns_is_judged_product_by_product(site, tmp_path):
+    with exports(site)[1].open() as file:
+        rows = list(csv.reader(file))
+    end = rows[0].index("Sold_MfrrUp")
+    (tmp_path / "log.csv").write_text("\n".join(",".join(row[:end]) for row in rows))
+    found = judged(tmp_path / "log.csv")["products"]
+    assert (found["fcr_d_up"]["capacity_kw"], found["afrr_up"]["capacity_kw"]) == (30, 20)
+    assert found["afrr_up"]["availability_pct"] < 100 * 330 / 420
+
+
+def sample(at_s, activations_kw, power_kw=None, lacking=(), **more):
+    """As the first release stored it, with no product's own shortfall."""
+    products = {
+        name: {"sold_kw": 40.0, "maintained_kw": 40.0 * (name not in lacking), "activation_kw": kw}
+        for name, kw in activations_kw.items()
+    }
+    total_kw = float(sum(activations_kw.values()))
+    return {
+        **dict.fromkeys(("applied_hz", "test", "soc_pct")),
+        "time": rfc3339(NOON_S + at_s),
+        "clock_synced": True,
+        "frequency_hz": 49.93,
+        "frequency_source": "a, b",
+        "baseline_kw": 0.0,
+        "shortfall_kw": 0.0,
+        "power_kw": total_kw if power_kw is None else power_kw,
+        "setpoint_kw": total_kw,
+        "min_kw": -200.0,
+        "max_kw": 200.0,
+        "products": products,
+        "ders": {},
+        **more,
+    }
+
+
+def qualities(tmp_path, samples):
+    site = store(write_site(tmp_path), samples)
+    found = [judged(each)["products"] for each in (site, *exports(site))]
+    scores = [{name: p["activation_quality_pct"] for name, p in each.items()} for each in found]
+    assert scores[0] == scores[1] == scores[2]
+    return list(scores[0].values())
+
+
+@pytest.mark.parametrize(
+    ("each_second", "expected_pct"),
+    [
+        (lambda s: sample(s, {"fcr_n": 28, "fcr_d_up": 0}, 0), [0, 100]),
+        (lambda s: sample(s, {"fcr_n": 0, "fcr_d_up": 0}, 9, frequency_hz=50), [0, 0]),
+        (lambda s: sample(s, {"afrr_up": 30, "fcr_n": 28}, 40), [0, 0]),
+        (lambda s: sample(s, {"afrr_up": 30, "fcr_n": 28}, 28, ["afrr_up"]), [0, 100]),
+        (lambda s: sample(s, {"afrr_down": -30, "fcr_n": 28}, 28), [0, 100]),
+        (lambda s: sample(s, {"mfrr_up": 30 * (s > 9), "fcr_n": 28}, 28 + s // 5), [100, 100]),
+        (
+            lambda s: sample(s, {"fcr_n": 20, "fcr_d_up": 0}, None, SOLD, shortfall_kw=8),
+            [0, 100],
+        ),
+        (
+            lambda s: sample(
+                s, {"fcr_n": 40, "fcr_d_up": 0}, None, SOLD, shortfall_kw=10, frequency_hz=49.8
+            ),
+            [100, 0],
+        ),
+        (lambda s: sample(s, {"afrr_up": 9, "fcr_n": 0}, frequency_hz=None), [100, 0]),
+    ],
+    ids=[
+        "dead",
+        "adrift",
+        "both-short",
+        "known-lack",
+        "opposed",
+        "slow",
+        "cut-n",
+        "cut-d",
+        "blind",
+    ],
+)
+def test_a_difference_is_charged_to_the_product_that_it_is_due_to(
+    tmp_path, each_second, expected_pct
+):
+    assert qualities(tmp_path, map(each_second, range(60))) == expected_pct
+
+
+@pytest.mark.parametrize(
+    ("step_s", "was_synced", "expected_pct"),
+    [(1.7e9, False, 100), (100, True, 50), (-20.3, True, 100), (-20, True, 100)],
+)
+def test_only_the_clocks_first_leap_is_no_gap(tmp_path, step_s, was_synced, expected_pct):
+    samples = [sample(s - step_s, {"mfrr_up": s / 4}, clock_synced=was_synced) for s in range(50)]
+    samples += [sample(s, {"mfrr_up": s / 4}) for s in range(50, 100)]
+    assert qualities(tmp_path, samples) == [expected_pct]
