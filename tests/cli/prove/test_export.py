@@ -19,8 +19,9 @@ from gateway.store.files import database_path
 from gateway.store.pending import Entry
 from gateway.store.rows import pack
 from hil.simulation.site import Simulation
+from tests.cli.in_process import dergate
 from tests.peers import wait_for
-from tests.sites import dergate, write_site
+from tests.sites import write_site
 
 NOON_S = datetime.fromisoformat("2026-06-01T12:00:00Z").timestamp()
 

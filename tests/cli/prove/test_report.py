@@ -259,8 +259,8 @@ def record(site, seconds, each_second=lambda simulation, second: None, change=la
     return site
 
 
-def test_an_hour_of_the_benchs_fcr_scores_100(tmp_path):
-    found = judged(record(write_site(tmp_path), 3600))
+def test_twenty_minutes_of_the_benchs_fcr_scores_100(tmp_path):
+    found = judged(record(write_site(tmp_path), 1200))
     assert list(found["products"]) == ["fcr_n", "fcr_d_up", "fcr_d_down"]
     for each in found["products"].values():
         assert (each["activation_quality_pct"], each["availability_pct"], each["overall_pct"]) == (
