@@ -21,6 +21,17 @@ _FLAGS = (
 _LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 
+_ILLEGIBLE = """[...document.querySelectorAll('.plot>svg')].flatMap(svg => {
+  const texts = [...svg.querySelectorAll('text')]
+    .map(e => [e.textContent, e.getBoundingClientRect()]).filter(([, box]) => box.width);
+  const meet = (a, b) => a.left < b.right && b.left < a.right
+    && a.top + 3 < b.bottom && b.top + 3 < a.bottom;
+  return texts.filter(([, a], n) => a.height < 12 || a.left < 0 || a.right > innerWidth
+    || texts.slice(0, n).some(([, b]) => meet(a, b))).map(([text]) => text);
+})"""
+"""The texts of plots that are small, off the screen, or on top of another."""
+
+
 def shown(report):
     """A report's text, once it has drawn its plots, fetched nothing, and fitted a phone."""
     with Chromium() as browser:
@@ -30,6 +41,7 @@ def shown(report):
         )
         browser.resize(PHONE)
         assert browser.value("document.documentElement.scrollWidth") <= PHONE[0]
+        assert browser.value(_ILLEGIBLE) == []
         assert browser.call("Page.printToPDF")["data"]
         assert {each for each in browser.requests if each[:5] != "data:"} == {report.as_uri()}
         assert not browser.errors

@@ -22,25 +22,33 @@ th{font-size:12px;color:#55606e;border-bottom-color:#98a2af}
 .number{text-align:right;white-space:nowrap}
 tr,figure,.banner{break-inside:avoid}
 dl{display:grid;grid-template-columns:max-content 1fr;gap:2px 18px;margin:12px 0}
-dt,small{color:#55606e}dd{margin:0}
+dt,small{color:#55606e}small{font-size:12px}dd{margin:0}
 .good{color:#14632f;background:#e3f4e8}.bad{color:#a11a1a;background:#fde7e7}
 .note{color:#6b4a00;background:#fff4d6}
 .badge{font-size:12px;font-weight:600;padding:1px 8px;border-radius:9px;white-space:nowrap}
 .banner{padding:10px 14px;margin:8px 0;border-left:4px solid}
 .banner strong{display:block;font-size:16px}
 .columns{display:grid;grid-template-columns:1fr 1fr;gap:0 20px;align-items:start}
-figure{margin:8px 0}figcaption{font-size:12px;color:#55606e}
-figcaption b{color:#1c2530}figcaption span{margin-left:14px;white-space:nowrap}
+figure{margin:14px 0;container-type:inline-size}figure small{display:block;font-size:12px}
+figcaption{display:flex;flex-wrap:wrap;gap:0 14px;align-items:baseline;font-size:12px;color:#55606e}
+figcaption b{color:#1c2530;font-size:14px}
 figcaption i{display:inline-block;width:16px;margin-right:5px;vertical-align:middle}
-svg{display:block;width:100%;font-size:11px}svg text{fill:#55606e}
+.plot{margin:8px 14px 0}.plot small{margin-top:20px;text-align:center}
+.plot>svg{display:block;width:100%;overflow:visible;font-size:12px}svg text{fill:#55606e}
+polyline{vector-effect:non-scaling-stroke}.wide{display:none}
+@container (min-width:600px){.wide{display:inline}.narrow{display:none}}
 .cards{display:flex;gap:12px;margin:12px 0}.cards div{flex:1;padding:10px 14px}
 .cards strong{display:block;font-size:26px;white-space:nowrap}
 .bars{display:grid;grid-template-columns:max-content 1fr max-content;gap:3px 10px;margin:10px 0}
 .bars i{display:block;height:100%;background:#0b62a8}
 .sheet+.sheet{break-before:page}
-@media screen and (max-width:640px){.columns{display:block}td,th{padding:4px}
-table{display:block;overflow-x:auto}
-.cards strong{font-size:17px}}
+@media screen and (max-width:640px){.columns{display:block}td,th{padding:4px 3px}
+table{font-size:12px}th.number{white-space:normal}td{overflow-wrap:anywhere}
+td:not(.number){min-width:3.6em}.badge{padding:1px 5px}
+body{padding:16px 12px}h1{font-size:22px}.table{overflow-x:auto}
+dl{display:block}dd{margin-bottom:6px}
+.cards{gap:6px}.cards div{display:grid;align-content:space-between;padding:8px}
+.cards strong{font-size:18px}}
 @media print{body{padding:0;font-size:11px}}
 @page{margin:14mm}
 """
@@ -69,7 +77,8 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
         return tag("tr", *(tag(name, cell, class_=style) for cell, style in pairs))
 
     body = (row("td", cells) for cells in rows)
-    return tag("table", tag("thead", row("th", headings)), tag("tbody", *body))
+    whole = tag("table", tag("thead", row("th", headings)), tag("tbody", *body))
+    return tag("div", whole, class_="table")
 
 
 def facts(items: Mapping[str, str]) -> Html:

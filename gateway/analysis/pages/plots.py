@@ -1,4 +1,4 @@
-"""Plots as inline SVG."""
+"""Plots as inline SVG. Only the curves stretch with the page, so text keeps its size on a phone."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,7 +8,10 @@ from itertools import groupby
 from gateway.analysis.pages.markup import Html, join, tag
 
 BLUE, ORANGE, GREEN, RED, GREY = "#0b62a8", "#d9730d", "#1b8a4b", "#c62828", "#6b7683"
-_LEFT, _RIGHT, _TOP, _BOTTOM = 54, 16, 8, 34
+_MARGINS = 70, 42
+_CHAR_PX = 7.5
+_WIDTHS_PX = {"narrow": 230, "wide": 510}
+"""The least width at which the page's style shows each set of ticks."""
 Point = tuple[float, float]
 Range = tuple[float, float]
 
@@ -76,10 +79,10 @@ def xy_plot(
     y_range: Range | None = None,
     same_scale: bool = False,
 ) -> Html:
-    """`same_scale` widens one range so that a circle looks round."""
+    """`size` is that on a wide page. `same_scale` widens one range so that a circle looks round."""
     points = [p for line in lines for run in _runs(line) for p in run]
     points += [corner for shape in shapes for corner in shape.corners]
-    width, height = size[0] - _LEFT - _RIGHT, size[1] - _TOP - _BOTTOM
+    width, height = size[0] - _MARGINS[0], size[1] - _MARGINS[1]
     x_range = x_range or _padded([x for x, _ in points])
     y_range = y_range or _padded([y for _, y in points])
     if same_scale:
@@ -90,14 +93,22 @@ def xy_plot(
         tag("polygon", points=frame.path(s.corners), fill=s.colour, fill_opacity="0.16")
         for s in shapes
     ]
-    drawn += [part for line in lines for part in _drawn(line, frame)]
+    drawn += [part for line in lines for part in _curves(line, frame)]
+    y_ticks = ticks(y_range, max(height / 28, 4))
     # A nested svg clips what it holds.
-    area = tag("svg", *drawn, x=_LEFT, y=_TOP, width=width, height=height)
-    box = f"0 0 {size[0]} {size[1]}"
     svg = tag(
-        "svg", *_axes(frame, x_label, y_label), area, viewBox=box, role="img", aria_label=title
+        "svg",
+        *_axes(frame, y_ticks),
+        tag("svg", *drawn, viewBox=f"0 0 {width} {height}", preserveAspectRatio="none"),
+        tag("svg", *(part for line in lines for part in _marks(line, frame))),
+        style=f"aspect-ratio:{width}/{height}" if same_scale else f"height:{height}px",
+        role="img",
+        aria_label=title,
     )
-    return tag("figure", tag("figcaption", tag("b", title), *_legend(lines, shapes)), svg, "\n")
+    left_px = max(_CHAR_PX * max(len(_number(y)) for y in y_ticks) + 8, 46)
+    plot = tag("div", svg, tag("small", x_label), class_="plot", style=f"margin-left:{left_px:g}px")
+    caption = tag("figcaption", tag("b", title), *_legend(lines, shapes))
+    return tag("figure", caption, tag("small", y_label), plot, "\n")
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +121,10 @@ class _Frame:
     def place(self, x: float, y: float) -> Point:
         (x0, x1), (y0, y1) = self.x_range, self.y_range
         return (x - x0) / (x1 - x0) * self.width, (y1 - y) / (y1 - y0) * self.height
+
+    def percent(self, x: float, y: float) -> tuple[str, str]:
+        left, top = self.place(x, y)
+        return f"{100 * left / self.width:.2f}%", f"{100 * top / self.height:.2f}%"
 
     def path(self, points: Iterable[Point]) -> str:
         placed = [f"{x:.1f},{y:.1f}".partition(",") for x, y in (self.place(*p) for p in points)]
@@ -130,7 +145,7 @@ def _runs(line: Line) -> Iterator[list[Point]]:
         yield run
 
 
-def _drawn(line: Line, frame: _Frame) -> Iterator[Html]:
+def _curves(line: Line, frame: _Frame) -> Iterator[Html]:
     for run in _runs(line) if line.joined else ():
         yield tag(
             "polyline",
@@ -142,30 +157,39 @@ def _drawn(line: Line, frame: _Frame) -> Iterator[Html]:
             stroke_linecap="round",
             stroke_dasharray="5 4" if line.dashed else None,
         )
+
+
+def _marks(line: Line, frame: _Frame) -> Iterator[Html]:
     labelled: list[Point] = []
     for x, y, text in zip(line.x, line.y, line.marks, strict=False):
-        if y is not None and math.isfinite(y):
-            left, top = frame.place(x, y)
-            yield tag("circle", cx=left, cy=top, r=3, fill=line.colour)
-            if text and all(abs(left - a) > 32 or abs(top - b) > 11 for a, b in labelled):
+        if y is not None and frame.y_range[0] <= y <= frame.y_range[1]:
+            cx, cy = frame.percent(x, y)
+            yield tag("circle", cx=cx, cy=cy, r=3, fill=line.colour)
+            left, top = (px * _WIDTHS_PX["narrow"] / frame.width for px in frame.place(x, y))
+            if text and all(abs(left - a) > 36 or abs(top - b) > 12 for a, b in labelled):
                 labelled.append((left, top))
-                yield tag("text", text, x=left + 6, y=top - 4)
+                yield tag("text", text, x=cx, y=cy, dx=6, dy=-4)
 
 
-def _axes(frame: _Frame, x_label: str, y_label: str) -> Iterator[Html]:
-    right, bottom = _LEFT + frame.width, _TOP + frame.height
-    for x in ticks(frame.x_range, frame.width / 70):
-        left = _LEFT + frame.place(x, 0)[0]
-        yield tag("line", x1=left, x2=left, y1=_TOP, y2=bottom, stroke="#e8ebef")
-        yield tag("text", f"{x:.10g}", x=left, y=bottom + 14, text_anchor="middle")
-    for y in ticks(frame.y_range, max(frame.height / 28, 3)):
-        top = _TOP + frame.place(0, y)[1]
-        yield tag("line", x1=_LEFT, x2=right, y1=top, y2=top, stroke="#e8ebef" if y else "#b4bcc6")
-        yield tag("text", f"{y:.10g}", x=_LEFT - 6, y=top + 4, text_anchor="end")
-    yield tag("path", d=f"M{_LEFT} {_TOP}V{bottom}H{right}", fill="none", stroke="#98a2af")
-    yield tag("text", x_label, x=(_LEFT + right) / 2, y=bottom + 29, text_anchor="middle")
-    turned = f"translate(11 {(_TOP + bottom) / 2:g}) rotate(-90)"
-    yield tag("text", y_label, transform=turned, text_anchor="middle")
+def _axes(frame: _Frame, y_ticks: Sequence[float]) -> Iterator[Html]:
+    for name, width_px in _WIDTHS_PX.items():
+        longest = max(len(_number(x)) for x in ticks(frame.x_range, width_px / 35))
+        parts = []
+        for x in ticks(frame.x_range, width_px / max(_CHAR_PX * longest + 10, 35)):
+            left = frame.percent(x, 0)[0]
+            parts.append(tag("line", x1=left, x2=left, y2="100%", stroke="#e8ebef"))
+            parts.append(tag("text", _number(x), x=left, y="100%", dy=16, text_anchor="middle"))
+        yield tag("g", *parts, class_=name)
+    for y in y_ticks:
+        top = frame.percent(0, y)[1]
+        yield tag("line", x2="100%", y1=top, y2=top, stroke="#e8ebef" if y else "#b4bcc6")
+        yield tag("text", _number(y), x=-6, y=top, dy=4, text_anchor="end")
+    yield tag("line", y2="100%", stroke="#98a2af")
+    yield tag("line", x2="100%", y1="100%", y2="100%", stroke="#98a2af")
+
+
+def _number(tick: float) -> str:
+    return f"{tick:.10g}"
 
 
 def _legend(lines: Sequence[Line], shapes: Sequence[Shape]) -> Iterator[Html]:
