@@ -57,7 +57,11 @@ def given_kw(
         left -= taken
 
     ranges = [each.range_kw for each in claims.values()]
-    share(np.array([np.maximum(low * way, high * way) for low, high in ranges]) - given)
+    rooms = np.array([np.maximum(low * way, high * way) for low, high in ranges]) - given
+    # aFRR's channel closes within its range, so another's lag could push it out of its corridor.
+    is_afrr = np.array([[PRODUCTS[name].signal == "afrr"] for name in claims])
+    for tier in (~is_afrr, is_afrr) if is_afrr.any() else (True,):
+        share(rooms * tier)
     if (left > 0).any():
         lacking = np.array([each.lacking_kw for each in claims.values()])
         share(np.minimum(np.maximum(-given, 0), lacking))

@@ -220,6 +220,14 @@ def test_a_difference_is_charged_to_the_product_that_it_is_due_to(
     assert qualities(tmp_path, map(each_second, range(60))) == expected_pct
 
 
+def test_fcrs_lag_is_not_charged_to_afrr_whose_channel_is_closing(tmp_path):
+    def each_second(s):
+        afrr_kw = 30 * (s > 9)
+        return sample(s, {"afrr_up": afrr_kw, "fcr_n": 40 * (s > 280)}, afrr_kw + 40 * (s > 300))
+
+    assert qualities(tmp_path, map(each_second, range(320))) == [100, 100]
+
+
 @pytest.mark.parametrize(
     ("step_s", "was_synced", "expected_pct"),
     [(1.7e9, False, 100), (100, True, 50), (-20.3, True, 100), (-20, True, 100)],
