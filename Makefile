@@ -44,7 +44,7 @@ env: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.cabinet
 	$(BIN)/python -m benchmarks.replay_day
-	$(BIN)/python -m benchmarks.report_month
+	$(BIN)/python -m benchmarks.report_speed
 	$(BIN)/python -m benchmarks.ffr_latency
 	$(BIN)/python -m benchmarks.prequalify_suite
 	$(BIN)/python -m benchmarks.command_latency

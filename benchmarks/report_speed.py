@@ -1,36 +1,96 @@
-"""`dergate report` on 31 days at 1 Hz, from a database of three products and from a CSV."""
+"""`dergate report` on rows at 1 Hz, against a bare loop over `csv.reader` of the same rows."""
 
-import math
+import argparse
 import os
 import subprocess
-import time
+import sys
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
 
-from benchmarks.cabinet.stage import DERGATE, staged
-from gateway.flexframe.records import rfc3339
+import numpy as np
 
-DAYS = 31
+from benchmarks.cabinet.stage import DERGATE, HOUR_S, Stage, staged
+
+PLAIN_READ = (
+    "import csv, sys\nfor row in csv.reader(open(sys.argv[1]), delimiter=sys.argv[2]): pass"
+)
+START, ZONE = datetime(2025, 3, 15, tzinfo=UTC), "Europe/Berlin"
+"""The clocks go forward in the third week."""
 
 
-def timed(what: str, *arguments: object) -> None:
-    started = time.perf_counter()
-    child = subprocess.Popen([DERGATE, "report", *map(str, arguments)], stdout=subprocess.DEVNULL)
+def cost(*command: object) -> tuple[float, float]:
+    """CPU seconds and peak megabytes, with the start of Python."""
+    child = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     _, child.returncode, used = os.wait4(child.pid, 0)
     assert child.returncode == 0
-    took_s, cpu_s = time.perf_counter() - started, used.ru_utime + used.ru_stime
-    print(f"{what}: {took_s:.1f} s ({cpu_s:.1f} s of CPU), {used.ru_maxrss / 1024:.0f} MB at peak")
+    return used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e6
+
+
+def compare(what: str, rounds: int, table: Path, delimiter: str, *arguments: object) -> None:
+    out = table.with_name("out")
+    plain = sys.executable, "-c", PLAIN_READ, table, delimiter
+    costs = [
+        (cost(*plain)[0], *cost(DERGATE, "report", *arguments, "--out", out)) for _ in range(rounds)
+    ]
+    plain_s, report_s, peak_mb = np.median(costs, axis=0)
+    page_kb = (out / "report.html").stat().st_size / 1e3
+    print(
+        f"{what}: {report_s:.1f} s of CPU, {report_s / plain_s:.2f} times the {plain_s:.1f} s of "
+        f"csv; {peak_mb:.0f} MB at peak; a page of {page_kb:.0f} kB",
+        flush=True,
+    )
+
+
+def write(path: Path, days: int, header: str, hour: str, stamp: Callable[[datetime], str]) -> Path:
+    """An hour of rows over and over, with `@` for the part of a stamp before its minutes."""
+    with path.open("w") as file:
+        file.write(header)
+        for number in range(24 * days):
+            file.write(hour.replace("@", stamp(START + timedelta(hours=number))))
+    return path
+
+
+def sine() -> Iterator[tuple[str, float, float]]:
+    for second in range(HOUR_S):
+        requested_kw, given_kw = 20 * np.sin(np.array([second, second - 2]) * np.pi / 300)
+        yield f"{second // 60:02}:{second % 60:02}", requested_kw, given_kw
+
+
+def exported(stage: Stage, days: int) -> Path:
+    """The database's rows as `dergate export` writes them, in far less time."""
+    path = stage.site.with_name("export.csv")
+    cost(DERGATE, "export", stage.site, "--out", path, "--to", "79.95d")
+    header, *rows = path.read_text().splitlines(keepends=True)
+    rests = [row.partition(",")[2] for row in rows]
+    hour = "".join(f"@{at}.000Z,{rest}" for (at, _, _), rest in zip(sine(), rests, strict=False))
+    return write(path, days, header, hour, "{:%Y-%m-%dT%H:}".format)
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=31, help="a year needs 16 GB of disk")
+    parser.add_argument("--rounds", type=int, default=3)
+    days, rounds = vars(parser.parse_args()).values()
     with staged() as stage:
-        stage.fill(DAYS)
-        out, table = stage.site.with_name("out"), stage.site.with_name("month.csv")
-        timed("a month from the database, three products", stage.site, "--out", out)
-        with table.open("w") as file:
-            file.write("time,setpoint_kw,power_kw,baseline_kw\n")
-            for n in range(DAYS * 86400):
-                requested_kw, given_kw = (20 * math.sin(at / 90) for at in (n, n - 2))
-                file.write(f"{rfc3339(1.78e9 + n)},{requested_kw:.3f},{given_kw:.3f},0\n")
-        timed("a month from a CSV", table, "--product", "afrr", "--out", out)
+        table, afrr = stage.site.with_name("rows.csv"), ("--product", "afrr")
+        hour = "".join(f"@{at}.000Z,{asked:.3f},{given:.3f},0\n" for at, asked, given in sine())
+        header = "time,setpoint_kw,power_kw,baseline_kw\n"
+        write(table, days, header, hour, "{:%Y-%m-%dT%H:}".format)
+        compare("a CSV file of four columns", rounds, table, ",", table, *afrr)
+
+        hour = "".join(f'"@{at}";"{a:.2f}";"{b:.2f}";"0"\r\n' for at, a, b in sine())
+        header, hour = header.replace(",", ";"), hour.replace(".", ",")
+        write(table, days, header, hour, lambda at: f"{at.astimezone(ZoneInfo(ZONE)):%d.%m.%Y %H:}")
+        what = "with semicolons, decimal commas, quotes and local times"
+        compare(what, rounds, table, ";", table, *afrr, "--timezone", ZONE)
+        table.unlink()
+
+        stage.fill(days)
+        table = exported(stage, days)
+        compare("the database, with three products", rounds, table, ",", stage.site)
+        compare("its export", rounds, table, ",", table)
 
 
 if __name__ == "__main__":

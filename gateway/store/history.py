@@ -23,13 +23,14 @@ _FOR_EVER_MS = 2**62
 
 
 class Packed(NamedTuple):
-    """A page of samples as they are stored, by column."""
+    """A page of samples by column, each as text with a line for each sample."""
 
-    times_ms: Sequence[int]
-    columns: Sequence[Sequence[float | None]]
-    layouts: Sequence[int]
-    rests: Sequence[str]
-    """A JSON array each."""
+    times_ms: bytes
+    layouts: bytes
+    rests: bytes
+    """JSON arrays."""
+    millionths: dict[int, bytes]
+    """Named columns, by their place. A missing value is an empty line."""
 
 
 class History:
@@ -93,16 +94,37 @@ class History:
                     found.append([None] * len(seqs))
                     yield [found[1], *(found[place] for place in places)]
 
-    def packed(self, start: datetime | None, end: datetime | None) -> Iterator[Packed]:
-        """For a reader with a quicker way to unpack a long period; `places` is the key."""
-        for page in self._pages("sample", start, end, rows=_PACKED_ROWS):
-            _, times_ms, *columns, layouts, rests = zip(*page, strict=True)
-            yield Packed(times_ms, columns, layouts, rests)
+    def packed(
+        self, fields: Sequence[tuple[str, ...]], start: datetime | None, end: datetime | None
+    ) -> Iterator[Packed]:
+        """The fast way through a long period, as it makes no object for a row.
+
+        The pages come in order of time, and `places` is the key to them.
+        """
+        named = {n: name for n, name in enumerate(COLUMNS["sample"]) if (name,) in fields}
+        scaled = [f"ifnull(CAST(round({name} * 1e6) AS INT), '')" for name in named.values()]
+        parts = ", ".join(
+            f"CAST(group_concat({each}, char(10)) || char(10) AS BLOB)"
+            for each in ("time_ms", "layout", "rest", *scaled)
+        )
+        within = "FROM samples WHERE time_ms >= ? AND time_ms < ?"
+        last = f"SELECT time_ms + 1 {within} ORDER BY time_ms LIMIT 1 OFFSET {_PACKED_ROWS}"
+        first_ms, end_ms = _ms(start) if start else -_FOR_EVER_MS, _ms(end) if end else _FOR_EVER_MS
+        with self._explained():
+            while first_ms < end_ms:
+                (stop_ms,) = self._connection.execute(last, (first_ms, end_ms)).fetchone() or [
+                    end_ms
+                ]
+                page = self._connection.execute(f"SELECT {parts} {within}", (first_ms, stop_ms))
+                times_ms, layouts, rests, *columns = page.fetchall()[0]
+                if times_ms:
+                    yield Packed(times_ms, layouts, rests, dict(zip(named, columns, strict=True)))
+                first_ms = stop_ms
 
     def places(
         self, layout: int, fields: Sequence[tuple[str, ...]]
     ) -> tuple[dict[int, int], dict[int, int], int]:
-        """By a field's index, its place in `columns` or else in a rest; and a rest's length."""
+        """By a field's index, its place in `millionths` or else in a rest; and a rest's length."""
         with self._explained():
             keys = self._unpacker.layout(layout)
         places = list(enumerate(_position(keys, path) for path in fields))
@@ -142,19 +164,14 @@ class History:
         self.close()
 
     def _pages(
-        self,
-        kind: Kind,
-        start: datetime | None,
-        end: datetime | None,
-        every: int = 1,
-        rows: int = _PAGE_ROWS,
+        self, kind: Kind, start: datetime | None, end: datetime | None, every: int = 1
     ) -> Iterator[list[tuple[Any, ...]]]:
         """A page at a time: a read left open would keep the writer's log growing."""
         after = (_ms(start) if start else -_FOR_EVER_MS, 0)
         end_ms = _ms(end) if end else _FOR_EVER_MS
         query = (
             f"{select(kind)} WHERE (time_ms, seq) > (?, ?) AND time_ms < ? AND seq % {every:d} = 0"
-            f" ORDER BY time_ms, seq LIMIT {rows:d}"
+            f" ORDER BY time_ms, seq LIMIT {_PAGE_ROWS}"
         )
         with self._explained():
             while page := self._connection.execute(query, (*after, end_ms)).fetchall():

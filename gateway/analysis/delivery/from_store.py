@@ -1,9 +1,9 @@
 """A period of a site's database in arrays: the very rows that `dergate export` writes."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from gateway.store.files import StoreError
 from gateway.store.history import History, Packed
 
 _DETAIL_ROWS = 500
-_WORDS = {"null": None, "true": 1.0, "false": 0.0}
+_WORDS = {"": None, "null": None, "true": 1.0, "false": 0.0}
 
 
 def stored_blocks(
@@ -32,7 +32,8 @@ def stored_blocks(
 ) -> Iterator[Block]:
     """With a row at each end of the period where the gateway had run before, and then did not."""
     start, end = period
-    samples = (_unpacked(history, page, site.fields, progress) for page in history.packed(*period))
+    pages = history.packed(site.fields, *period)
+    samples = (_unpacked(history, page, site.fields, progress) for page in pages)
     detail = _detail(export.detail_rows(state_dir, *period), site.fields)
     last: Block | None = None
     for block in _merged(samples, detail):
@@ -55,33 +56,44 @@ def _silent(site: Site, at_s: float, before: Array) -> Block:
 
 
 def _unpacked(history: History, page: Packed, fields: Sequence[Field], progress: Progress) -> Block:
-    values = np.full((len(fields), len(page.times_ms)), np.nan, np.float32)
-    layouts = np.array(page.layouts)
     try:
-        for layout in set(page.layouts):
-            rows = np.flatnonzero(layouts == layout)
-            named, places, width = history.places(layout, fields)
-            for index, column in named.items():
-                values[index, rows] = np.array(page.columns[column], float)[rows]
-            is_all = len(rows) == len(layouts)
-            rests = page.rests if is_all else [page.rests[row] for row in rows.tolist()]
+        times_ms, layouts = _column(page.times_ms), _column(page.layouts)
+        columns = {place: _column(text) / 1e6 for place, text in page.millionths.items()}
+        values = np.full((len(fields), len(times_ms)), np.nan, np.float32)
+        lines = page.rests.splitlines(keepends=True) if np.ptp(layouts) else None
+        for layout in np.unique(layouts) if lines else layouts[:1]:
+            is_own = layouts == layout
+            rows = np.flatnonzero(is_own) if lines else slice(None)
+            rests = b"".join(compress(lines, is_own.tolist())) if lines else page.rests
+            named, places, width = history.places(int(layout), fields)
+            for index, place in named.items():
+                values[index, rows] = columns[place][rows]
             for index, numbers in zip(places, _rests(rests, width, places.values()), strict=True):
-                values[index, slice(None) if is_all else rows] = numbers
+                values[index, rows] = numbers
     except (ValueError, TypeError, LookupError) as error:
         raise StoreError(f"cannot read {history.path}: a sample is damaged: {error}") from error
-    progress(len(layouts))
-    return np.array(page.times_ms) / 1000, values
+    progress(len(times_ms))
+    if (np.diff(times_ms) < 0).any():  # SQLite does not promise the order in which it joins.
+        order = np.argsort(times_ms, kind="stable")
+        times_ms, values = times_ms[order], values[:, order]
+    return times_ms / 1000, values
 
 
-def _rests(rests: Sequence[str], width: int, places: Iterable[int]) -> list[Array]:
+def _column(text: bytes) -> Array:
+    grid = Grid(text, ",", 1)
+    found = grid.numbers(0, ".", _json_number)
+    if not grid.sound.all():
+        raise ValueError("a column holds no number")
+    return found
+
+
+def _rests(rests: bytes, width: int, places: Collection[int]) -> list[Array]:
     """Flat JSON arrays are lines of cells, unless a text in them has a comma."""
-    places = list(places)
-    grid = Grid("".join(rests).replace("][", "\n")[1:-1] + "\n", ",", width, quoting=False)
-    if len(grid.sound) == len(rests):
-        found: list[Array] = [grid.numbers(place, ".", _json_number) for place in places]
-        if grid.sound.all():
-            return found
-    rows = from_json(f"[{','.join(rests)}]")
+    grid = Grid(rests, ",", width, bracketed=True)
+    found: list[Array] = [grid.numbers(place, ".", _json_number) for place in places]
+    if grid.sound.all():
+        return found
+    rows = list(map(from_json, rests.splitlines()))
     return [np.array([row[place] for row in rows], float) for place in places]
 
 

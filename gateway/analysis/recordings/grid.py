@@ -22,10 +22,12 @@ class Grid:
     """`text` ends in a newline. `sound` marks the lines that have `width` plainly written cells,
     and each reading of a column clears it for the lines that it cannot vouch for."""
 
-    def __init__(self, text: str, delimiter: str, width: int, *, quoting: bool = True) -> None:
-        self._raw = b"\n".rjust(MAX_CELL_BYTES) + text.encode(errors="surrogatepass")
+    def __init__(self, text: bytes, delimiter: str, width: int, *, bracketed: bool = False) -> None:
+        """`bracketed` lines are JSON arrays, whose quotes are left as they are."""
+        self._raw = b"\n".rjust(MAX_CELL_BYTES) + text
         self._data = data = np.frombuffer(self._raw, np.uint8)
-        self._has_quotes = quoting and '"' in text
+        self._has_quotes = not bracketed and b'"' in text
+        self._has_spaces, self._brackets = b" " in text, (0, width - 1) if bracketed else (-1, -1)
         is_mark = (data == ord(delimiter)) | (data == _NEWLINE)
         odd = np.empty(0, np.intp)
         if self._has_quotes:
@@ -36,6 +38,7 @@ class Grid:
         self._newlines = self._marks.take(self._firsts)
         self.sound: Mask = np.diff(self._firsts) == width
         self.sound[np.searchsorted(self._newlines, odd) - 1] = False
+        self._width = width if self.sound.all() else 0
 
     def lines(self, first: int, stop: int) -> list[str]:
         return self._text(self._newlines[first] + 1, self._newlines[stop]).split("\n")
@@ -48,19 +51,20 @@ class Grid:
         """NaN for None. `parse` is asked about all but digits with a sign and a decimal `mark`."""
         starts, ends = self._bounds(column)
         chars = self._chars(starts, ends)
-        if (chars == chars[:, :1]).all():
-            values, is_plain = np.empty(len(starts)), np.zeros(len(starts), bool)
-        else:
-            values, is_plain = _decimals(chars, self._data.take(starts) == _MINUS, ord(mark))
-        left, tries = ~is_plain & self.sound, 0
 
-        def read(row: int, alike: Mask | int) -> None:
+        def read(row: int, alike: Mask | slice | int) -> None:
             try:
                 value = parse(self._text(starts[row], ends[row]))
                 values[alike] = np.nan if value is None else value
             except ValueError:
                 self.sound[alike] = False
 
+        if self.sound[0] and (chars == chars[:, :1]).all():
+            values = np.empty(len(starts))
+            read(0, slice(None))
+            return values
+        values, is_plain = _decimals(chars, self._data.take(starts) == _MINUS, ord(mark))
+        left, tries = ~is_plain & self.sound, 0
         while tries < _USUAL_WORDS and left.any():
             row, tries = int(left.argmax()), tries + 1
             read(row, alike := (chars == chars[:, row : row + 1]).all(axis=0))
@@ -73,13 +77,20 @@ class Grid:
         return self._raw[start:end].decode(errors="surrogatepass")
 
     def _bounds(self, column: int) -> tuple[Places, Places]:
-        before = np.minimum(self._firsts[:-1] + column, len(self._marks) - 2)
-        starts, ends = self._marks.take(before) + 1, self._marks.take(before + 1)
-        first = self._data.take(starts)
-        starts += first == _SPACE
-        if self._has_quotes:
-            is_quoted = (first == _QUOTE) & self.sound
-            starts, ends = starts + is_quoted, ends - is_quoted
+        if self._width:
+            starts = self._marks[column : -1 : self._width] + 1
+            ends = self._marks[column + 1 :: self._width].copy()
+        else:
+            before = np.minimum(self._firsts[:-1] + column, len(self._marks) - 2)
+            starts, ends = self._marks.take(before) + 1, self._marks.take(before + 1)
+        if column in self._brackets:
+            starts += (column == self._brackets[0]) & (starts < ends)
+            ends -= (column == self._brackets[1]) & (starts < ends)
+        if self._has_spaces or self._has_quotes:
+            first = self._data.take(starts)
+            is_quoted = (first == _QUOTE) & self.sound & self._has_quotes
+            starts += is_quoted | (first == _SPACE)
+            ends -= is_quoted
         self.sound &= ends - starts <= MAX_CELL_BYTES
         return starts, ends
 

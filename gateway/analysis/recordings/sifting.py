@@ -81,7 +81,7 @@ def _sifted(
     path, delimiter, line = layout.path, layout.delimiter, layout.first_line
     texts = _gathered(read_blocks(path, layout.encoding, line))
     for text in texts:
-        grid = Grid(text, delimiter, len(layout.headings))
+        grid = Grid(text.encode(errors="surrogatepass"), delimiter, len(layout.headings))
         part, done, count = sift(grid, line), 0, len(grid.sound)
         edges = np.flatnonzero(np.diff(grid.sound, prepend=False, append=False)).reshape(-1, 2)
         for first, stop in [*edges[edges[:, 1] - edges[:, 0] >= MIN_ROWS].tolist(), (count, count)]:
