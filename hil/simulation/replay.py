@@ -54,19 +54,22 @@ def replay(
             *(f"{name}_kw" for name in sold),
             *(f"{name}_soc_pct" for name in plants),
             *(f"{name}_power_kw" for name in ders),
+            *(f"{name}_shortfall_kw" for name in sold),
         ]
     )
     summary = Summary()
-    figures = ",%.3f" * (len(sold) + len(plants) + len(ders))
+    figures = ",%.3f" * (2 * len(sold) + len(plants) + len(ders))
     for reading, decision, energy, states in _played(simulation, readings):
         time_s, hz, hold_s = reading
         trusted, setpoint_kw = decision.frequency, decision.setpoint_kw
+        activations_kw = [decision.activations_kw.get(name, 0.0) for name in sold]
+        cuts_kw = [decision.cuts_kw.get(name, 0.0) for name in sold]
         row = (
             f"{rfc3339(time_s) if dated else round(time_s, 6)},"
             f"{'' if hz is None else round(hz, 6)},"
             f"{setpoint_kw:.3f},{energy / hold_s:.3f},{decision.baseline_kw:.3f},"
             f"{round(trusted.hz, 6) if trusted else ''}"
-            f"{figures % (*[decision.activations_kw.get(name, 0.0) for name in sold], *states)}\n"
+            f"{figures % (*activations_kw, *states, *cuts_kw)}\n"
         )
         out.write(row.replace("-0.000,", "0.000,"))
         summary.rows += 1
