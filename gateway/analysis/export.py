@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -40,11 +40,18 @@ class Disturbance:
     max_hz: float = -math.inf
 
 
-def rows(state_dir: Path, start: datetime | None, end: datetime | None) -> Iterator[Row]:
+def rows(
+    state_dir: Path,
+    start: datetime | None,
+    end: datetime | None,
+    progress: Callable[[int], None] = lambda samples: None,
+) -> Iterator[Row]:
     detail = detail_rows(state_dir, start, end)
     ahead, behind_s = next(detail, None), -math.inf
     with History(state_dir) as history:
-        for sample in history.samples(start, end):
+        for number, sample in enumerate(history.samples(start, end), 1):
+            if number % 1000 == 0:
+                progress(1000)
             at_s = unix_s(sample)
             while ahead and ahead[0] <= at_s:
                 yield ahead

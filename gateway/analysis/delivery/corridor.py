@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.analysis.delivery.series import Array, Delivery, known
 from gateway.analysis.delivery.timeline import Window
+from gateway.control.products import PRODUCTS
 
 AFRR_REACTION_S = 30.0
 
@@ -28,6 +29,11 @@ RULES = {
 
 def family(product: str) -> str:
     return product.partition("_")[0]
+
+
+def members(product: str) -> list[str]:
+    """`afrr` stands for both its directions, as `mfrr` and `fcr_d` do, and `fcr` for all FCR."""
+    return [name for name in PRODUCTS if name == product or name.startswith(f"{product}_")]
 
 
 @dataclass(frozen=True, slots=True)

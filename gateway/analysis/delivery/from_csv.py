@@ -8,10 +8,11 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from gateway.analysis.delivery.corridor import RULES, family
+from gateway.analysis.delivery.corridor import RULES, family, members
 from gateway.analysis.delivery.report import Report
-from gateway.analysis.delivery.series import Array, Block, Delivery, Progress, known
-from gateway.analysis.delivery.timeline import FileHolds, Window, windows
+from gateway.analysis.delivery.series import MAX_SIZE, Array, Block, Progress, known
+from gateway.analysis.delivery.setpoints import delivery_of, requested_kw
+from gateway.analysis.delivery.timeline import FileHolds, windows
 from gateway.analysis.recordings import (
     POWER_UNITS,
     Column,
@@ -20,6 +21,7 @@ from gateway.analysis.recordings import (
     require_units,
 )
 from gateway.analysis.recordings.opening import Opening, table_of
+from gateway.control.products import PRODUCTS
 
 _MIN_RISES = 20
 _MIN_SLOW_RATE_S = 60.0
@@ -35,7 +37,11 @@ class Recording:
         require_units(file.options, POWER_UNITS)
         columns = [_column(name, headings.get(name)) for name in _POWERS]
         columns.append(Column("price_per_kwh", required=False))
-        present = [name for name in _FREQUENCIES if any(h.name == name for h in file.others)]
+        names, powers = {heading.name for heading in file.others}, ["shortfall_kw"]
+        if not headings.get("setpoint") and any(f"{n}_kw" in names for n in members(product)):
+            powers += [f"{name}{end}" for name in PRODUCTS for end in ("_kw", "_shortfall_kw")]
+        columns += [Column(name, choice=name, is_power=True) for name in powers if name in names]
+        present = [name for name in _FREQUENCIES if name in names]
         if present and family(product) in ("fcr", "ffr"):
             columns.append(Column("frequency_hz", choice=present[0]))
         self._table = table = table_of(file, columns)
@@ -45,29 +51,40 @@ class Recording:
 
     def judge(self, report: Report, capacity_kw: float | None, progress: Progress) -> None:
         full_s, report.dated = RULES[family(self._product)].full_s, self._table.dated
+        holds = FileHolds(max(full_s, _MIN_SLOW_RATE_S))
+        span_s = max(
+            RULES[family(n)].full_s for n in (self._product, *PRODUCTS.keys() & self._names)
+        )
         with ExitStack() as stack:
-            blocks = self._blocks(progress)
+            blocks = self._blocks()
             if capacity_kw is None:
-                capacity_kw, blocks = self._maximum_request(blocks, stack)
-            for window in windows(blocks, FileHolds(max(full_s, _MIN_SLOW_RATE_S)), full_s):
+                capacity_kw, blocks = self._maximum_request(_shown(blocks, progress, 0.6), stack)
+                blocks = _shown(blocks, progress, 0.4)
+            else:
+                blocks = _shown(blocks, progress, 1.0)
+            for window in windows(blocks, holds, span_s):
                 found = dict(zip(self._names, window.values, strict=True))
-                delivery = _delivery(self._product, window, found, capacity_kw)
+                delivery = delivery_of(self._product, window, found, capacity_kw)
                 report.add(window, [delivery])
                 if "price_per_kwh" in found:
                     paid = (found["price_per_kwh"] * delivery.power_kw)[window.own]
                     report.earnings = (report.earnings or 0.0) + delivery.part(window.own).kwh(paid)
         report.notes += self._table.notes
+        if (usual_s := holds.usual_s or 0) > full_s:
+            report.notes.append(
+                f"The rows are {usual_s:g} s apart, so they cannot show whether the response came "
+                f"within {full_s:g} s."
+            )
         report.finish()
 
-    def _blocks(self, progress: Progress) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[Block]:
         """The columns that the file has, with powers in kW."""
         table, counter = self._table, _CounterTest()
         places = [place for place, field in enumerate(table.fields.values()) if field]
         scales = np.array([[table.kw_per.get(name, 1.0)] for name in table.found])
         for time_s, values in table.blocks():
-            values = np.clip(values[places] * scales, -1e12, 1e12).astype(np.float32)
+            values = np.clip(values[places] * scales, -MAX_SIZE, MAX_SIZE).astype(np.float32)
             counter.add(values[1], values[0])
-            progress(len(time_s))
             yield time_s, values
         if self._may_be_counter and counter.is_counter:
             raise RecordingError(
@@ -90,8 +107,8 @@ class Recording:
         try:
             for block in blocks:
                 found = dict(zip(self._names, block[1], strict=True))
-                requested_kw = _requested_kw(found["setpoint"], found.get("baseline", np.zeros(1)))
-                max_kw, count = max(max_kw, float(abs(known(requested_kw)).max())), count + 1
+                kw = requested_kw(self._product, found, found.get("baseline", np.zeros(1)))
+                max_kw, count = max(max_kw, float(abs(known(kw)).max())), count + 1
                 pickle.dump(block, spool, pickle.HIGHEST_PROTOCOL)
             spool.seek(0)
         except OSError as error:
@@ -101,6 +118,13 @@ class Recording:
         if not max_kw:
             raise RecordingError(f"{path}: nothing is ever requested; give --capacity-kw")
         return max_kw, (pickle.load(spool) for _ in range(count))
+
+
+def _shown(blocks: Iterable[Block], progress: Progress, share: float) -> Iterator[Block]:
+    """`share` is this pass's part of the work."""
+    for block in blocks:
+        progress(round(share * len(block[0])))
+        yield block
 
 
 def _column(name: str, choice: str | None) -> Column:
@@ -143,40 +167,3 @@ class _CounterTest:
     def is_counter(self) -> bool:
         is_astray = self._max_kw[0] > 2 * self._max_kw[1] or self._setpoint_falls >= _MIN_RISES
         return bool(is_astray and self._rises >= _MIN_RISES and not self._has_fallen)
-
-
-def _requested_kw(setpoint_kw: Array, baseline_kw: Array) -> Array:
-    requested_kw = setpoint_kw - baseline_kw
-    # Subtracting in single precision leaves crumbs, and those are no activation.
-    requested_kw[abs(requested_kw) <= 1e-6 * abs(baseline_kw)] = 0
-    return requested_kw
-
-
-def _delivery(
-    product: str, window: Window, found: Mapping[str, Array], capacity_kw: float
-) -> Delivery:
-    power_kw, available_kw = found["power"], found.get("available")
-    up, down = not product.endswith("_down"), not product.endswith(("_up", "ffr"))
-    baseline_kw = found.get("baseline", np.zeros_like(power_kw))
-    if available_kw is not None and "baseline" not in found:
-        baseline_kw = available_kw - capacity_kw * up
-    delivery = Delivery(
-        product,
-        window.time_s,
-        window.lasts_s,
-        _requested_kw(found["setpoint"], baseline_kw),
-        power_kw - baseline_kw,
-        np.full_like(power_kw, capacity_kw),
-        baseline_kw,
-        power_kw,
-    )
-    if "frequency_hz" in found:
-        delivery.is_blind = np.isnan(found["frequency_hz"])
-        delivery.is_blind[window.gaps] = False
-    if available_kw is not None:
-        min_kw = capacity_kw * (1 - 1e-4)
-        delivery.can_up = (available_kw - baseline_kw >= min_kw) | (not up)
-        delivery.can_down = (baseline_kw >= min_kw) | (not down)
-        delivery.available_kw, delivery.lost_kw = available_kw, available_kw - power_kw
-        delivery.min_lost_kw = np.maximum(available_kw - found["setpoint"], 0)
-    return delivery

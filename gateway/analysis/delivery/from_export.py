@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gateway.analysis.delivery.samples import Field
-from gateway.analysis.delivery.series import Array, Block, Progress, known
+from gateway.analysis.delivery.series import MAX_SIZE, Array, Block, Progress, known
 from gateway.analysis.delivery.site import Site
 from gateway.analysis.recordings import Heading, ReadOptions
 from gateway.analysis.recordings.numbers import FlagFormat
@@ -85,7 +85,7 @@ class Export:
         for time_s, found in table.blocks():
             values = np.full((len(site.fields), len(time_s)), np.nan, np.float32)
             for (field, (_, per)), column in zip(read.items(), found, strict=True):
-                values[site.places[field]] = column * per
+                values[site.places[field]] = np.clip(column, -MAX_SIZE, MAX_SIZE) * per
             if self._is_log:
                 self._complete(values)
             if capacity_kw:

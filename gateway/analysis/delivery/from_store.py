@@ -1,6 +1,7 @@
 """A period of a site's database in arrays: the very rows that `dergate export` writes."""
 
 import math
+import time
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
 from itertools import compress, islice
@@ -19,6 +20,8 @@ from gateway.analysis.recordings.grid import Grid
 from gateway.store.files import StoreError
 from gateway.store.history import History, Packed
 
+_UNSTORED_S = 10.0
+"""The newest samples are still on their way to the database."""
 _DETAIL_ROWS = 500
 _WORDS = {"": None, "null": None, "true": 1.0, "false": 0.0}
 
@@ -41,8 +44,10 @@ def stored_blocks(
         if is_late and start and (before := history.sample_before(start)):
             yield _silent(site, start.timestamp(), _columns([before], site.fields))
         yield (last := block)
-    if last and end and end.timestamp() - last[0][-1] > GAP_INTERVALS:
-        yield _silent(site, end.timestamp() - 1, last[1])
+    if last and end:
+        end_s = min(end.timestamp(), time.time() - _UNSTORED_S)
+        if end_s - last[0][-1] > GAP_INTERVALS:
+            yield _silent(site, end_s - 1, last[1])
 
 
 def _silent(site: Site, at_s: float, before: Array) -> Block:

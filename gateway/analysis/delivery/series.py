@@ -6,6 +6,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
+MAX_SIZE = 1e12
+"""Larger values are cut to this, so that their products fit single precision."""
+
 Array = NDArray[np.floating]
 Mask = NDArray[np.bool_]
 Block = tuple[Array, Array]

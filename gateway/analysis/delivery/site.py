@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 
 from gateway.analysis.delivery.assets import Assets
-from gateway.analysis.delivery.corridor import RULES, family
+from gateway.analysis.delivery.corridor import RULES, family, members
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.samples import (
     PRODUCT_FIELDS,
@@ -21,11 +21,6 @@ from gateway.control.products import PRODUCTS
 from gateway.flexframe.records import rfc3339
 
 _STATE = ("applied_hz", "clock_synced")
-
-
-def members(product: str) -> list[str]:
-    """`afrr` stands for both its directions, as `mfrr` and `fcr_d` do, and `fcr` for all FCR."""
-    return [name for name in PRODUCTS if name == product or name.startswith(f"{product}_")]
 
 
 class Site:

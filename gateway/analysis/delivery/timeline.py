@@ -84,15 +84,15 @@ class FileHolds:
 
     def __init__(self, max_interval_s: float) -> None:
         self._max_s = max_interval_s
-        self._usual_s: float | None = None
+        self.usual_s: float | None = None
 
     def __call__(self, time_s: Array) -> Array:
         waits_s = np.diff(time_s)
         if not len(waits_s):
             return np.ones(1)
-        if self._usual_s is None:
-            self._usual_s = _median(waits_s[:_FIRST_ROWS])
-        quickest_s = min(self._usual_s, float(waits_s.min()))
+        if self.usual_s is None:
+            self.usual_s = _median(waits_s[:_FIRST_ROWS])
+        quickest_s = min(self.usual_s, float(waits_s.min()))
         long = np.flatnonzero(waits_s > max(NEVER_A_GAP_S, GAP_INTERVALS * quickest_s))
         holds_s = np.append(waits_s, self._rates(waits_s, np.array([len(waits_s)]), -1))
         if len(long):
@@ -108,7 +108,7 @@ class FileHolds:
         side_s = np.where(is_there, waits_s.take(rows, mode="clip"), np.nan)
         middle_s = np.sort(side_s)[:, _SIDE // 2]
         is_steady = 2 * (abs(side_s - middle_s[:, None]) <= 0.1 * middle_s[:, None]).sum(1) > _SIDE
-        return np.where(is_steady & (middle_s <= 1.1 * self._max_s), middle_s, self._usual_s or 1)
+        return np.where(is_steady & (middle_s <= 1.1 * self._max_s), middle_s, self.usual_s or 1)
 
 
 def _median(values: Array) -> float:

@@ -1,9 +1,9 @@
 import json
+import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from enum import StrEnum
-from functools import partial
 from pathlib import Path
 from typing import Annotated, cast
 from zoneinfo import ZoneInfo
@@ -14,10 +14,12 @@ from gateway.analysis import export as stored
 from gateway.analysis import tso_log
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument, written_whole
 from gateway.cli.prove.period import From, To, period
+from gateway.cli.prove.progress import progress_bar
 from gateway.config.site import load_settings
 from gateway.config.site_file import SiteFile
 from gateway.flexframe.records import Sample, rfc3339
 from gateway.store.files import StoreError
+from gateway.store.history import History
 
 
 class Format(StrEnum):
@@ -47,29 +49,32 @@ def export(
             return _list(stored.disturbances(state_dir, first, last), as_json)
         if out is None:
             raise CommandError("--out is missing: name the file, or for tso the folder")
-        found = stored.survey(stored.rows(state_dir, first, last))
-        if not found.rows:
-            raise CommandError(f"{state_dir}: nothing was recorded in that period", FAILED)
-        # The daemon may be adding rows, and the files must hold just what was surveyed.
-        last = datetime.fromtimestamp(found.last_s + 0.001, UTC)
-        rows = partial(stored.rows, state_dir, first, last)
-        if form is Format.TSO:
-            written = _write_logs(settings, found, rows, out)
-        else:
-            with written_whole(out, site, *state_dir.glob("*.db*")) as file:
-                stored.write_csv(rows(), found.columns, file)
-            written = [out]
+        with History(state_dir) as history:
+            count = history.count(first, last)
+        with progress_bar("Exporting", 2 * count) as advance:
+            found = stored.survey(stored.rows(state_dir, first, last, advance))
+            if not found.rows:
+                raise CommandError(f"{state_dir}: nothing was recorded in that period", FAILED)
+            # The daemon may be adding rows, and the files must hold just what was surveyed.
+            last = datetime.fromtimestamp(found.last_s + 0.001, UTC)
+            rows = stored.rows(state_dir, first, last, advance)
+            if form is Format.TSO:
+                written = _write_logs(settings, found, rows, out)
+            else:
+                with written_whole(out, site, *state_dir.glob("*.db*")) as file:
+                    stored.write_csv(rows, found.columns, file)
+                written = [out]
     except StoreError as error:
         raise CommandError(error, FAILED) from None
     return _tell(found, written, as_json)
 
 
 def _write_logs(
-    settings: SiteFile, found: stored.Survey, rows: Callable[[], Iterator[stored.Row]], out: Path
+    settings: SiteFile, found: stored.Survey, rows: Iterator[stored.Row], out: Path
 ) -> list[Path]:
     if not found.sold:
         raise CommandError("no product was sold in that period; try --format csv", FAILED)
-    tso, paths = settings.tso, []
+    tso, paths = settings.tso, list[Path]()
     resource, interval_s = tso.resource or settings.site.id, 0.1 if found.is_all_detail else 1.0
     for product in found.sold:
         name = tso_log.file_name(
@@ -83,9 +88,13 @@ def _write_logs(
             interval_s,
         )
         with written_whole(out / name) as file:
-            writer = tso_log.LogWriter(file, [*found.sold], test=False, timezone=tso.timezone)
-            for at_s, sample in rows():
-                writer.write(at_s, cast(Sample, sample))
+            if paths:  # Each product's file has the same rows.
+                with paths[0].open(newline="") as first:
+                    shutil.copyfileobj(first, file)
+            else:
+                writer = tso_log.LogWriter(file, [*found.sold], test=False, timezone=tso.timezone)
+                for at_s, sample in rows:
+                    writer.write(at_s, cast(Sample, sample))
         paths.append(out / name)
     return paths
 

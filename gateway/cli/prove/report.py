@@ -1,7 +1,6 @@
 import gc
 import json
 import math
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -126,7 +125,6 @@ def _of_site(
     settings = load_settings(site)
     state_dir, judge.title = settings.site.state_dir, settings.site.id
     first, last = period(start, end, ZoneInfo(settings.site.timezone))
-    last = last and min(last, datetime.now(UTC))
     with History(state_dir) as history:
         recorded = Site(history.fields())
         with progress_bar("Judging", history.count(first, last)) as advance:

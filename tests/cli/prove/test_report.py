@@ -313,3 +313,14 @@ def test_reliability_is_against_the_stored_forecast_and_earnings_follow_the_pric
     assert found["earnings"] == approx(0.2 * 70 / 2, abs=0.01)
     assert found["lost_energy_kwh"] == approx(10 / 2, abs=0.01)
     assert found["ders"]["bess"]["reliability_pct"] is None
+
+
+def test_a_replay_is_judged_product_by_product_and_not_excused_by_its_cuts(tmp_path):
+    """At 49.5 Hz the 20 kW of FCR-N fit the inverter, and the 40 kW of FCR-D do not."""
+    rows = [f"{second},{49.5 + second % 2 / 1e4 if second >= 60 else 50}" for second in range(200)]
+    (tmp_path / "f.csv").write_text("\n".join(["time_s,frequency_hz", *rows]))
+    site = write_site(tmp_path, change={"max_kw = 100": "max_kw = 40"})
+    assert dergate("replay", site, tmp_path / "f.csv", "--out", tmp_path / "r.csv").returncode == 0
+    normal, up = (judged(tmp_path / "r.csv", "--product", name) for name in ("fcr_n", "fcr_d_up"))
+    assert (normal["capacity_kw"], normal["activation_quality_pct"]) == (20, 100)
+    assert (up["capacity_kw"], up["activation_quality_pct"]) == approx((40, 100 * 90 / 200), abs=1)

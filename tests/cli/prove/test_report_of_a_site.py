@@ -5,6 +5,7 @@ import json
 import math
 from contextlib import closing
 from datetime import datetime
+from unittest import mock
 
 import pytest
 from pytest import approx
@@ -236,3 +237,9 @@ def test_only_the_clocks_first_leap_is_no_gap(tmp_path, step_s, was_synced, expe
     samples = [sample(s - step_s, {"mfrr_up": s / 4}, clock_synced=was_synced) for s in range(50)]
     samples += [sample(s, {"mfrr_up": s / 4}) for s in range(50, 100)]
     assert qualities(tmp_path, samples) == [expected_pct]
+
+
+def test_samples_that_are_not_yet_stored_are_not_missing(tmp_path):
+    site = store(write_site(tmp_path), [sample(s, {"fcr_n": 28}) for s in range(30)])
+    with mock.patch("time.time", return_value=NOON_S + 35):
+        assert judged(site, "--to", "2100-01-01")["missing_s"] == 0
