@@ -6,7 +6,7 @@ ASCII with CRLF, powers in MW, and a blank where a value is missing or does not 
 import re
 import time
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, TextIO
 
 from gateway.flexframe.records import ProductSample, Sample
@@ -46,18 +46,19 @@ def file_name(
     resource: str,
     product: str,
     test_type: str,
-    area: str,
+    area: str | None,
     timezone: Timezone,
     start_s: float,
     end_s: float,
     interval_s: float,
 ) -> str:
+    """An area that is not known stays blank, so that the other fields keep their places."""
     span = "-".join(_stamp(unix_s, timezone)[:13] for unix_s in (start_s, end_s))
     parts = (
         resource,
         SERVICES[product],
         test_type,
-        area,
+        area or "",
         timezone,
         span,
         f"{interval_s * 1000:.0f}ms",
@@ -77,12 +78,15 @@ class LogWriter:
         timezone: Timezone,
         suffix: str = "",
         more_powers: Sequence[str] = (),
+        constants: Mapping[str, float] | None = None,
     ) -> None:
         self._file, self._products, self._test = file, products, test
         self._timezone: Timezone = timezone
         headings = ["DateTime", *_SITE, *["ApplFreqSig"] * test]
         headings += [f"{name}_{SERVICES[product]}" for product in products for name in _PRODUCT]
-        headings += more_powers if test else [*more_powers, *_own_headings(products)]
+        headings += ["ContSetP", *more_powers, *(constants or ())]
+        self._constants = [*map(_number, (constants or {}).values())]
+        headings += [] if test else _own_headings(products)
         file.write(",".join(heading + suffix for heading in headings) + "\r\n")
 
     def write(self, unix_s: float, sample: Sample, *more_kw: float | None) -> None:
@@ -98,16 +102,18 @@ class LogWriter:
         ]
         if self._test:
             cells.append(_number(sample["applied_hz"]))
-        cells += [self._cells(name, sample["products"].get(name)) for name in self._products]
-        cells += map(_mw, more_kw)
+        products = sample["products"]
+        cells += [self._cells(name, products.get(name)) for name in self._products]
+        fcr_kw = sum([products[name]["activation_kw"] for name in BAND_HZ if name in products])
+        cells += [_mw(sample["setpoint_kw"] - fcr_kw), *map(_mw, more_kw), *self._constants]
         cells += [] if self._test else _own_cells(sample, self._products)
         self._file.write(",".join(cells) + "\r\n")
 
     def _cells(self, name: str, product: ProductSample | None) -> str:
         if product is None:
             return ",0.000000,0" + "," * (len(_PRODUCT) - 3)
-        # A site in a test offers nothing, and the log is to show the capacity under test.
-        capacity_kw = product["sold_kw"] if self._test else product["maintained_kw"]
+        # A site in a test offers nothing, and the test's log shows what is maintained for it.
+        capacity_kw = product.get("tested_kw", 0.0) if self._test else product["maintained_kw"]
         band_hz, is_on = BAND_HZ.get(name), product["sold_kw"] > 0
         strength = _mw(product["sold_kw"] / band_hz) if band_hz else ""
         cells = f"1,{_mw(capacity_kw)},{is_on:d},{strength},{_mw(product['activation_kw'])}"

@@ -8,7 +8,7 @@ from gateway.config.site import Site
 
 def fingerprint_of_tests(site: Site, products: Collection[str], on_bench: bool = False) -> str:
     """Only what was typed counts, so that a later release's defaults outdate no test."""
-    unrelated = {"address", "profile"} if on_bench else {"address", "profile", "bench"}
+    unrelated = {"address", "profile", "max_kva", *["bench"] * (not on_bench)}
     settings = site.settings
     facts = [
         *(d.model_dump_json(exclude_unset=True, exclude=unrelated) for d in site.devices.values()),

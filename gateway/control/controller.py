@@ -171,6 +171,10 @@ class Controller:
         """What each product could deliver as of the last step; or, `planned`, has room for."""
         if self.orders.test and not planned:
             return dict.fromkeys(self.products, 0.0)
+        return self.capacity_kw(planned)
+
+    def capacity_kw(self, planned: bool = False) -> dict[str, float]:
+        """The same, whether it is there for the grid or for a test."""
         bases, range_kw = self.baselines.kw, self.connection.range_kw
         found = maintained_kw(
             self.products,

@@ -25,6 +25,8 @@ class ProductSample(TypedDict):
     activation_kw: float
     shortfall_kw: NotRequired[float]
     """What the limits cut from its activation, while they do."""
+    tested_kw: NotRequired[float]
+    """During a test, in which nothing is offered, the capacity that is maintained for the test."""
     # Only for an FCR product on a site with storage:
     nem_kw: NotRequired[float]
     """Its share of the baseline's shift; negative recharges."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from statistics import fmean, median, pstdev
 
-from gateway.analysis.prequal.plan import Subject, Trial, resolution_mhz
+from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial, resolution_mhz
 from gateway.analysis.prequal.trace import Series, Trace
 from gateway.analysis.prequal.verdict import Requirement
 
@@ -18,22 +18,24 @@ _DELAYS_S = [half / 2 for half in range(-10, 11)]
 
 def judge_evidence(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
     return [
-        *_rate(trial, trace),
         *_resolution(trial, trace),
         *_baseline(trial, trace),
         *_cross_check(subject, trial, trace),
     ]
 
 
-def _rate(trial: Trial, trace: Trace) -> Iterator[Requirement]:
+def judge_rate(subject: Subject, trial: Trial, trace: Trace) -> Iterator[Requirement]:
     """A logger's clock may be 5 % slow, and it may lose a fifth of its rows now and then."""
-    times, rule_s = trace.time_s, trial.max_interval_s
+    times, rule_s, agreed = trace.time_s, trial.max_interval_s, ""
+    if trial.product in NORDIC_FCR and (hz := subject.agreed_log_hz) and 1 / hz > rule_s:
+        rule_s, agreed = 1 / hz, f" (the applicant states that the TSO allows {hz:g} Hz)"
+    name = f"Time between rows of {trial.name}"
     usual_s = median(after - before for before, after in pairwise(times))
-    yield Requirement("Log", "Time between rows", usual_s, "s", maximum=round(1.05 * rule_s, 3))
+    yield Requirement("Log", name + agreed, usual_s, "s", maximum=round(1.05 * rule_s, 3))
     if (rows := round(_WINDOW_S / rule_s)) >= 10:
         pairs = zip(times, times[rows:], strict=False)
         worst_s = max(((after - before) / rows for before, after in pairs), default=usual_s)
-        name = "Time between rows, where they are sparsest"
+        name += f", where they are sparsest{agreed}"
         yield Requirement("Log", name, worst_s, "s", maximum=1.25 * rule_s)
 
 

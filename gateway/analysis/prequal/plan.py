@@ -53,6 +53,8 @@ class Subject:
     symmetric: bool = False
     """FCR-D up and down come from the same DERs with the same parameters."""
     measurement_lag_s: float = 1.0
+    agreed_log_hz: float | None = None
+    """The rate of Nordic FCR's test logs to which, the applicant says, the TSO has agreed."""
     ffr_trigger_hz: float = 49.7
     ffr_full_s: float = 1.3
     ffr_support_s: float = 30.0

@@ -15,7 +15,7 @@ from gateway.flexframe.records import Sample, rfc3339
 class Recorder:
     folder: Path
     resource: str
-    area: str
+    area: str | None
     timezone: Literal["UTC", "CET"]
     keeps_unfinished: bool = False
     power: PowerSource = field(default_factory=PowerSource)

@@ -140,6 +140,9 @@ def _product(results: Results, product: str) -> Iterator[Html]:
             yield from figures.trial_figures(results.subject, outcome)
     if swung := [(outcome, outcome.sine) for outcome in done if outcome.sine]:
         yield from _sines(results, product, swung)
+    if done:
+        yield tag("h3", "The logs")
+        yield _requirements(each for outcome in done for each in outcome.rate)
 
 
 def _sines(
@@ -172,5 +175,6 @@ def _sines(
         for outcome, _ in swung
         for each in outcome.requirements[1:]
     ]
-    yield table(["Period", *_HEADINGS], logged)
+    if logged:
+        yield table(["Period", *_HEADINGS], logged)
     yield pages.columns(*(figures.sine_figure(outcome, point) for outcome, point in swung))

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from gateway.analysis.prequal import calls, energy, ffr, ramps, sines, steps
-from gateway.analysis.prequal.evidence import judge_evidence, power_interval_s
+from gateway.analysis.prequal.evidence import judge_evidence, judge_rate, power_interval_s
 from gateway.analysis.prequal.phases import left_unshown
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, plan, sines_stand_for
 from gateway.analysis.prequal.trace import PowerSource, Trace
@@ -35,6 +35,12 @@ class Outcome:
     sine: sines.SinePoint | None
     unshown: str | None
     power_interval_s: float | None
+    rate: list[Requirement]
+    """These are of the log, and say nothing of the plant's response."""
+
+    @property
+    def passed(self) -> bool:
+        return all(each.passed for each in (*self.requirements, *self.rate))
 
 
 def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcome:
@@ -46,7 +52,8 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     point = sines.sine_point(subject, trial, trace) if trial.kind == "sine" else None
     is_ffr = trial.product == "ffr"
     unshown = ffr.left_unshown(subject, trace) if is_ffr else left_unshown(trace, trial)
-    return Outcome(trial, trace, log, requirements, point, unshown, power_interval_s(trace))
+    rate = [*judge_rate(subject, trial, trace)]
+    return Outcome(trial, trace, log, requirements, point, unshown, power_interval_s(trace), rate)
 
 
 @dataclass(slots=True)
@@ -127,11 +134,12 @@ class Results:
         return points if len(points) == sum(t.kind == "sine" for t in self.trials(product)) else {}
 
     def requirements(self, product: str) -> Iterator[tuple[str, Requirement]]:
-        """Each with the name of its test, or with `site`."""
+        """Each with the name of its test, or with `site` or `logs`."""
         if product in self._in_scope:
             yield from (("site", each) for each in self.subject.conditions.get(product, ()))
         for outcome in self.done(product):
             yield from ((outcome.trial.name, each) for each in outcome.requirements)
+            yield from (("logs", each) for each in outcome.rate)
         if transfer := self.transfer(product):
             name = f"{sines_stand_for(self.subject, product)}.sine"
             yield from ((name, each) for each in sines.judge_transfer(product, transfer))
@@ -145,7 +153,11 @@ class Results:
 
     def failed_tests(self) -> set[str]:
         failed = {n for p in self.products for n, each in self.requirements(p) if not each.passed}
-        return {name for name in self.outcomes if {name, name.rpartition("_")[0]} & failed}
+        return {
+            name
+            for name, outcome in self.outcomes.items()
+            if not outcome.passed or (outcome.sine and f"{outcome.trial.product}.sine" in failed)
+        }
 
     def as_json(self) -> dict[str, Any]:
         return {

@@ -79,7 +79,11 @@ def judge_linearity(subject: Subject, trial: Trial, trace: Trace) -> list[Requir
         Requirement(id, name.format("under"), min(errors), "%", -5, None, under_by),
         Requirement(id, name.format("over"), max(errors), "%", None, over, over_by),
     ]
-    if (stages := subject.stages.get(trial.product)) is not None:
-        minimum = 14 if trial.product == "fcr_n" else 7
-        found.append(Requirement("R11", "Stages, from the site file", stages, "", minimum=minimum))
-    return found
+    return found + judge_stages(trial.product, subject.stages.get(trial.product))
+
+
+def judge_stages(product: str, stages: int | None) -> list[Requirement]:
+    if stages is None:
+        return []
+    minimum = 14 if product == "fcr_n" else 7
+    return [Requirement("R11", "Stages, from the site file", stages, "", minimum=minimum)]

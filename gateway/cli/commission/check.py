@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import typer
 
+from gateway.analysis.prequal.conditions import foreseen_failures
 from gateway.cli.outcome import BAD_INPUT, FAILED, JsonOption, SiteArgument
 from gateway.config.errors import ConfigError, Problem
 from gateway.config.review import Review, review
@@ -20,6 +21,8 @@ def check(site: SiteArgument, as_json: JsonOption = False) -> None:
         loaded = load_site(site)
         check_usable(loaded.settings.site.state_dir)
         found = review(loaded, speeds.recall(loaded), proofs.recall(loaded))
+        if not found.failures:
+            found.warnings.extend(Problem(site, *each) for each in foreseen_failures(loaded))
     except StateDirError as error:
         loaded, found = None, Review([Problem(site, "site.state_dir", str(error))], [])
     except ConfigError as error:

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from gateway.analysis.prequal.conditions import REFUSED
 from gateway.analysis.prequal.logs import judge_log
 from gateway.analysis.prequal.plan import Subject, Trial, start_soc_pct
 from gateway.analysis.prequal.recorder import Recorder
@@ -18,7 +19,6 @@ from gateway.analysis.prequal.trace import LogError
 from gateway.analysis.recordings import ReadOptions, RecordingError
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument
 from gateway.cli.prove import prequalify_view as view
-from gateway.cli.prove.prequalify_conditions import REFUSED
 from gateway.cli.prove.prequalify_folder import REPORT, open_folder, save
 from gateway.cli.prove.prequalify_live import ChargeError, LiveRig, run_live
 from gateway.cli.prove.prequalify_subject import capacities_kw, chosen_trials, subject_of

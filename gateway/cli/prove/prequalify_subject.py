@@ -3,11 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
+from gateway.analysis.prequal.conditions import (
+    conditions,
+    needed_kwh,
+    stages_of,
+    unstored_kw,
+)
 from gateway.analysis.prequal.plan import NORDIC_FCR, TITLES, EnergyTest, Subject, Trial, plan
 from gateway.analysis.prequal.reservoir import LIMITS, Reservoir
 from gateway.analysis.prequal.trace import PowerSource
 from gateway.cli.outcome import CommandError
-from gateway.cli.prove.prequalify_conditions import conditions, needed_kwh, unstored_kw
 from gateway.config.errors import suggestion
 from gateway.config.measuring import reading_interval_s, sine_lag_s
 from gateway.config.site import Site
@@ -17,10 +22,9 @@ from gateway.control.products import PRODUCTS
 from gateway.control.products.fcr_d import FcrDRules
 from gateway.control.products.ffr import FfrRules
 from gateway.control.products.reservoir import ReservoirRules
-from gateway.control.spec import DerSpec, SiteSpec
+from gateway.control.spec import SiteSpec
 
 _MIN_KW, _MAX_KW = 0.1, 1e6
-_ENOUGH_LEVELS = 1000
 
 
 def capacities_kw(site: Site, requested: Sequence[str]) -> dict[str, float]:
@@ -83,11 +87,12 @@ def subject_of(site: Site, sold_kw: Mapping[str, float], on_bench: bool = False)
         power=_power_source(site),
         nem_share={name: each.nem_share for name, each in managed.items()},
         static=frozenset(n for n, r in rules.items() if isinstance(r, FcrDRules) and r.static),
-        stages=_stages(spec.ders, nordic_kw) if all(der.steps_kw for der in spec.ders) else {},
+        stages=stages_of(spec.ders, sold_kw),
         symmetric=sold_kw.get("fcr_d_up") == sold_kw.get("fcr_d_down")
         and rules["fcr_d_up"] == rules["fcr_d_down"]
         and all(der.storage and der.min_kw == -der.max_kw for der in spec.ders),
         measurement_lag_s=sine_lag_s(site),
+        agreed_log_hz=site.settings.tso.agreed_log_hz,
         ffr_trigger_hz=ffr.trigger_hz,
         ffr_full_s=ffr.full_s,
         ffr_support_s=ffr.support_s,
@@ -143,16 +148,3 @@ def _energy_tests(
             room_pct = min(short_pct(product, 5), full_pct - empty_pct)
             start_pct = empty_pct + room_pct if product == "fcr_d_up" else full_pct - room_pct
             yield product, EnergyTest({product: sold_kw[product]}, start_pct)
-
-
-def _stages(ders: Sequence[DerSpec], sold_kw: Mapping[str, float]) -> dict[str, int]:
-    found = {}
-    for product, kw in sold_kw.items():
-        max_kw = 1.1 * kw * (2 if product == "fcr_n" else 1)
-        levels = {0.0}
-        for der in ders:
-            rises = {step - der.range_kw[0] for step in (*der.steps_kw, *der.range_kw)}
-            sums = {round(level + rise, 3) for level in levels for rise in rises}
-            levels = set(sorted(level for level in sums if level <= max_kw)[:_ENOUGH_LEVELS])
-        found[product] = len(levels) - 1
-    return found

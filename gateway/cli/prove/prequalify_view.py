@@ -5,12 +5,12 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
+from gateway.analysis.prequal.conditions import REFUSED
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, start_soc_pct
 from gateway.analysis.prequal.report import headline, source_lines
 from gateway.analysis.prequal.results import NOTICE, Outcome, Results
 from gateway.analysis.prequal.runner import SETTLING_S
 from gateway.analysis.prequal.verdict import Requirement
-from gateway.cli.prove.prequalify_conditions import REFUSED
 from gateway.flexframe.records import Sample
 
 
@@ -88,7 +88,7 @@ class Progress:
     def finish(self, outcome: Outcome) -> None:
         self._left.remove(outcome.trial)
         self._began_s, self._shown_s = None, -math.inf
-        verdict = "pass" if all(each.passed for each in outcome.requirements) else "FAIL"
+        verdict = "pass" if outcome.passed else "FAIL"
         number = self._count - len(self._left)
         self._print(f"[{number}/{self._count}] {outcome.trial.name}: {verdict}", "\n")
 

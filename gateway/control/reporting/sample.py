@@ -63,6 +63,7 @@ def _soc_pct(ders: list[Der]) -> float | None:
 
 def _products(controller: Controller, decision: Decision) -> dict[str, ProductSample]:
     maintained_kw = controller.maintained_kw()
+    tested_kw = controller.capacity_kw() if controller.orders.test else None
     storage_kw = [kw for der, kw in controller.baselines.kw.items() if der.spec.storage]
     found: dict[str, ProductSample] = {}
     for name, product in controller.products.items():
@@ -73,6 +74,8 @@ def _products(controller: Controller, decision: Decision) -> dict[str, ProductSa
         }
         if cut_kw := _kw(decision.cuts_kw.get(name, 0.0)):
             entry["shortfall_kw"] = cut_kw
+        if tested_kw:
+            entry["tested_kw"] = _kw(tested_kw[name])
         if storage_kw and isinstance(product, ReservoirProduct):
             entry["nem_kw"] = _kw(product.shift_kw)
             entry["nem"], entry["aem"] = product.is_shifting, bool(product.aem)

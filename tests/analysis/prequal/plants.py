@@ -77,14 +77,9 @@ def trial_named(subject, name):
     return next(trial for trial in plan(subject) if trial.name == name)
 
 
-def of_the_plant(outcome):
-    """Coarse logs keep these tests quick, so their rate is left to a test of its own."""
-    return [each for each in outcome.requirements if "between rows" not in each.name]
-
-
 def judged(subject, name, **plant):
     trial = trial_named(subject, name)
-    return of_the_plant(judge(subject, trial, record(trial, **plant)))
+    return judge(subject, trial, record(trial, **plant)).requirements
 
 
 def failed(requirements):
@@ -96,5 +91,5 @@ def suite(subject, site="site", **plant):
     for trial in plan(subject):
         trace = record(trial, {"ramp": 0.2, "sine": 1}.get(trial.kind, 2), **plant)
         outcome = judge(subject, trial, trace)
-        results.outcomes[trial.name] = replace(outcome, requirements=of_the_plant(outcome))
+        results.outcomes[trial.name] = replace(outcome, rate=[])  # Coarse logs are quick.
     return results

@@ -27,6 +27,7 @@ def limited(*products, **more):
 N, UP, DOWN = limited("fcr_n"), limited("fcr_d_up"), limited("fcr_d_down")
 LASTING_N, LASTING_UP = Subject({"fcr_n": 100}), Subject({"fcr_d_up": 100})
 STATIC = replace(LASTING_UP, static=frozenset({"fcr_d_up"}))
+AGREED = replace(N, agreed_log_hz=1)
 CE, AFRR, MFRR = (Subject({each: 100}) for each in ("fcr_ce", "afrr_up", "mfrr_down"))
 
 
@@ -154,7 +155,7 @@ def thinned(lost):
         for column in (trace.time_s, trace.signal, trace.power_kw):
             del column[500 : 500 + lost]
 
-    return run(UP, "fcr_d_up.sine_10", 0.1, edit=edit)
+    return run(UP, "fcr_d_up.sine_10", 0.1, edit=edit).rate
 
 
 def mirrored_baseline(share):
@@ -289,9 +290,10 @@ CASES = {
     "afrr-full": ("Within 10 %", lambda x: run(AFRR, "afrr_up.call", ramp_kw_s=x), 0.305, 0.29),
     "mfrr-full": ("Within 10 %", lambda x: run(MFRR, "mfrr_down.call", dead_s=x), 890, 910),
     "mfrr-band": ("values within", lambda x: off(MFRR, "mfrr_down.call", 1300, x, 19), 1410, 1430),
-    "rate-n": ("between rows", lambda x: run(N, "fcr_n.sine_10", x), 0.2, 0.25),
-    "rate-d": ("between rows", lambda x: run(UP, "fcr_d_up.sine_10", x), 0.1, 0.125),
-    "rate-ce": ("between rows", lambda x: run(CE, "fcr_ce.linearity", x), 1, 1.25),
+    "rate-n": ("between rows", lambda x: run(N, "fcr_n.sine_10", x).rate, 0.2, 0.25),
+    "rate-d": ("between rows", lambda x: run(UP, "fcr_d_up.sine_10", x).rate, 0.1, 0.125),
+    "rate-ce": ("between rows", lambda x: run(CE, "fcr_ce.linearity", x).rate, 1, 1.25),
+    "rate-agreed": ("between rows", lambda x: run(AGREED, STEP, x).rate, 1, 1.25),
     "rows-lost": ("sparsest", thinned, 12, 13),
     "baseline": ("baseline moving", mirrored_baseline, 0.049, 0.051),
     "meter-under": ("meter's changes", metered, 0.92, 0.88),

@@ -40,9 +40,7 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     }
     assert results["power"]["source"] == "the DERs' own registers"
     log = results["logs"]["fcr_d_up.ramp"]
-    assert re.fullmatch(
-        r".+-simulated_FcrdUp_2\.1_[^_]+_UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log
-    )
+    assert re.fullmatch(r".+-simulated_FcrdUp_2\.1__UTC_\d{8}T\d{4}-\d{8}T\d{4}_100ms\.csv", log)
     rows = list(csv.DictReader((out / log).read_text().splitlines()))
     assert len(rows) == 10 * (180 + 900 + 1200)
     assert [float(rows[3000][name]) for name in ("ApplFreqSig", "InsAcPow")] == [49.5, 0]
@@ -82,6 +80,9 @@ def test_a_small_battery_shows_its_energy_management(tmp_path):
     (log,) = out.glob("*.csv")
     header, *rows = (line.split(",") for line in log.read_text().splitlines())
     power, applied = header.index("InsAcPow"), header.index("ApplFreqSig")
+    aem, capacity = header.index("AEM_FcrdDo"), header.index("Cap_FcrdDo")
+    assert {float(row[capacity]) for row in rows if row[aem] == "1"} == {0}
+    assert float(rows[0][capacity]) == 0.06
     for row in rows:
         row[power] = "-0.06" if float(row[applied]) > 50.4 else row[power]
     log.write_text("\n".join(",".join(row) for row in [header, *rows[::10]]))
@@ -131,7 +132,7 @@ def test_a_foreign_log_is_judged_on_its_measured_power(tmp_path, heading, scale,
             x for (_, name), x in figures(results_in(tmp_path / "out")).items() if "Steady" in name
         ]
         assert errors_pct == pytest.approx([100 * (gain - 1)] * 2, abs=0.01)
-        assert "Time between rows: 1 s; limit ≤ 0.21 s" in done.stdout
+        assert "Time between rows of fcr_n.step: 1 s; limit ≤ 0.21 s" in done.stdout
         assert "lacks the endurance hold of 900 s" in done.stdout
 
 

@@ -1,10 +1,11 @@
 """What the rules ask of the site itself, whichever tests are run and whoever logged them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from gateway.analysis.prequal.plan import NORDIC_FCR, resolution_mhz
+from gateway.analysis.prequal.plan import NORDIC_FCR, TITLES, resolution_mhz
 from gateway.analysis.prequal.reservoir import AEM_OFF_MIN, AEM_ON_MIN, LIMITS
+from gateway.analysis.prequal.steps import judge_stages
 from gateway.analysis.prequal.verdict import Requirement
 from gateway.config import fitness
 from gateway.config.measuring import meter_path
@@ -14,10 +15,11 @@ from gateway.control.dispatch import energy
 from gateway.control.products import PRODUCTS
 from gateway.control.products.reservoir import ReservoirRules
 from gateway.control.reporting.capability import overlap_kw
-from gateway.control.spec import SiteSpec
+from gateway.control.spec import DerSpec, SiteSpec
 from gateway.state import speeds
 
 REFUSED = "Check"
+_ENOUGH_LEVELS = 1000
 _CE_SHARE, _CE_ENERGY_MIN = 0.25, 15
 """Germany's spare power, and the shortest alert state of Regulation 2017/1485, article 156."""
 
@@ -35,6 +37,38 @@ def conditions(site: Site, sold_kw: Sold, on_bench: bool) -> dict[str, tuple[Req
         )
         for product in sold_kw
     }
+
+
+def foreseen_failures(site: Site) -> Iterator[tuple[str, str]]:
+    """For `dergate check`: what no test can make up for, by the site file's key."""
+    sold_kw = site.standing_orders().sold_kw
+    if site.settings.frequency.nominal_hz != 50:
+        return
+    unmet: dict[str, list[str]] = {}
+    stages = stages_of(site.spec().ders, sold_kw)
+    for product, found in conditions(site, sold_kw, on_bench=False).items():
+        for each in (*found, *judge_stages(product, stages.get(product))):
+            if not each.passed and each.id != REFUSED:
+                cause = f"{each.name}: {each.figure_text}; limit {each.limit_text}"
+                unmet.setdefault(cause, []).append(product)
+    for cause, products in unmet.items():
+        titles = ", ".join(TITLES[each] for each in products)
+        yield f"reserves.{products[0]}_kw", f"prequalification of {titles} will fail. {cause}"
+
+
+def stages_of(ders: Sequence[DerSpec], sold_kw: Mapping[str, float]) -> dict[str, int]:
+    found = {}
+    for product, kw in sold_kw.items():
+        if product not in NORDIC_FCR or not all(der.steps_kw for der in ders):
+            continue
+        max_kw = 1.1 * kw * (2 if product == "fcr_n" else 1)
+        levels = {0.0}
+        for der in ders:
+            rises = {step - der.range_kw[0] for step in (*der.steps_kw, *der.range_kw)}
+            sums = {round(level + rise, 3) for level in levels for rise in rises}
+            levels = set(sorted(level for level in sums if level <= max_kw)[:_ENOUGH_LEVELS])
+        found[product] = len(levels) - 1
+    return found
 
 
 def _faults(site: Site, sold_kw: Sold) -> list[tuple[str, str]]:

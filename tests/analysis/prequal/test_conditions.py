@@ -2,11 +2,11 @@
 
 import pytest
 
+from gateway.analysis.prequal.conditions import conditions, foreseen_failures
 from gateway.analysis.prequal.plan import Trial
 from gateway.analysis.prequal.runner import run_trial
 from gateway.analysis.prequal.sequences import Step
 from gateway.analysis.prequal.trace import PowerSource
-from gateway.cli.prove.prequalify_conditions import conditions
 from gateway.config.measuring import sine_lag_s
 from gateway.config.site import load_site
 from tests.sites import write_site
@@ -48,6 +48,13 @@ CASES = [
     ("aem_off_min", N, rule("fcr_n", "aem_off_min"), 10, 11),
     ("aem_on_min", N, {KWH: KWH + "\n[products.fcr_n]\naem_on_min = {}"}, 5, 6),
 ]
+
+
+@pytest.mark.parametrize(("sold_kw", "is_told"), [(80, False), (100, True)])
+def test_check_tells_of_the_power_that_continental_fcr_lacks(tmp_path, sold_kw, is_told):
+    sold = "fcr_n_kw = 20\nfcr_d_up_kw = 40\nfcr_d_down_kw = 40"
+    site = load_site(write_site(tmp_path, change={sold: f"fcr_ce_kw = {sold_kw}"}))
+    assert any("limit ≥ 125 kW" in cause for _, cause in foreseen_failures(site)) == is_told
 
 
 def unmet(folder, sold_kw, change):
