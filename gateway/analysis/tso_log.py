@@ -23,6 +23,8 @@ SERVICES = {
     "mfrr_up": "MfrrUp",
     "mfrr_down": "MfrrDo",
 }
+OPERATION = "Operation"
+"""An operation log's test type."""
 Timezone = Literal["UTC", "CET"]
 
 _OFFSET_S = {"UTC": 0, "CET": 3600}
@@ -64,6 +66,14 @@ def file_name(
         f"{interval_s * 1000:.0f}ms",
     )
     return "_".join(map(_one_field, parts)) + ".csv"
+
+
+def renamed(name: str, test_type: str, area: str | None) -> str:
+    """A name from `file_name`, with these two fields as they are known by now."""
+    fields = name.split("_")
+    if len(fields) == 7:
+        fields[2:4] = _one_field(test_type), _one_field(area) if area else fields[3]
+    return "_".join(fields)
 
 
 class LogWriter:

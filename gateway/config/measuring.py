@@ -2,6 +2,7 @@
 
 from gateway.config.site import Site
 from gateway.frequency.injected import MeterPath
+from gateway.frequency.samples import ASSUMED_REFRESH_S
 
 MIN_LAG_S = 0.02
 """No meter knows a frequency in less than one cycle."""
@@ -28,6 +29,12 @@ def sine_lag_s(site: Site) -> float:
     meter, stated_s = meter_path(site), site.settings.tso.measurement_lag_s
     age_s = ((meter.refresh_s or 0) + meter.poll_s) / 2
     return max(stated_s, age_s) if stated_s >= MIN_LAG_S else 0.0
+
+
+def reading_age_s(site: Site, name: str) -> float:
+    """How long a frequency source can take to show a change."""
+    meter = meter_path(site, name)
+    return (meter.refresh_s or ASSUMED_REFRESH_S) + meter.poll_s + meter.lag_s
 
 
 def reading_interval_s(site: Site, name: str) -> float:

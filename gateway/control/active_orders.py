@@ -1,5 +1,6 @@
 """What the site is to do at this moment."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,6 +18,9 @@ class Test:
     frequency_hz: float = field(compare=False)
     meter: MeterPath = field(default=MeterPath(), compare=False)
     """What the signal passes through. It counts as it is when the test starts."""
+    fed: tuple[str, ...] = ()
+    """The sources that a signal generator feeds. The first one's reading is then the signal."""
+    ends_at: float = field(default=math.inf, compare=False)
 
 
 class Reactive(NamedTuple):

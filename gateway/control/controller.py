@@ -78,7 +78,7 @@ class Controller:
         self._speed_classes: list[SpeedClass] = []
         self._speeds: object = None
         self._signal: InjectedSource | None = None
-        self._followed: Trusted | None = None
+        self.followed: Trusted | None = None
         self._managed_at: float | None = None
         self._shift_kw = self._baseline_kw = self._low_kw = self._high_kw = 0.0
         self._activation_kw = 0.0
@@ -120,10 +120,10 @@ class Controller:
             if reading := readings.get(source.name):
                 off_grid, seems_so = reading.condition.off_grid, reading.condition.seems_off_grid
                 source.observe(reading.at_s, reading.frequency_hz, off_grid, seems_so)
-        frequency = self.selector.choose(now)
+        frequency = self.selector.choose(now, orders.test.fed if orders.test else ())
         changed, self.has_news = self.has_news, False
         changed |= orders is not self.orders and self._adopt(orders)
-        self._followed = followed = self._applied(now, orders.test) if orders.test else frequency
+        self.followed = followed = self._applied(now, orders.test) if orders.test else frequency
         for der in self.ders:
             changed |= der.observe(now, readings.get(der.name), self._activation_kw)
         for der in self._hybrids.narrowed() if self._hybrids.pairs else ():
@@ -185,7 +185,7 @@ class Controller:
             self.connection.noise_kw,
         )
         for name, product in () if planned else self.products.items():
-            if not product.ready or not (product.signal or self._followed):
+            if not product.ready or not (product.signal or self.followed):
                 found[name] = 0.0
         return found
 
@@ -220,6 +220,8 @@ class Controller:
         return True
 
     def _applied(self, now: float, test: Test) -> Trusted | None:
+        if test.fed:
+            return self.selector.generated(now, test.fed[0])
         if self._signal is None:
             nominal_hz = self._spec.frequency.nominal_hz
             self._signal = InjectedSource(test.meter, nominal_hz, now, test.frequency_hz)

@@ -31,7 +31,9 @@ class CrossCheck:
 
     def run(self, now: float) -> None:
         source = self._source
-        if not source.samples.recent:
+        if source.is_in_test:
+            source.is_stuck, self._still_hz = False, math.nan
+        if source.is_in_test or not source.samples.recent:
             return
         hz = source.samples.recent[-1][1]
         witnesses = {

@@ -35,6 +35,7 @@ class Quality(StrEnum):
     IMPLAUSIBLE = "implausible"
     FROZEN = "frozen"
     OFF_GRID = "off_grid"
+    IN_TEST = "in_test"
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +60,8 @@ class Source:
         """Every plausible value, also those that wait at the gate."""
         self.is_stuck = False
         """Other sources have shown that it is frozen."""
+        self.is_in_test = False
+        """It shows a signal generator, whose value may stand for long, and is not the grid's."""
         self.off_grid: str | None = None
         self._step_hz = spec.step_hz or 0.0
         self._nominal_hz = nominal_hz
@@ -139,6 +142,8 @@ class Source:
             return Quality.IMPLAUSIBLE
         if now - self.believed_at > self._stale_after_s:
             return Quality.STALE
+        if self.is_in_test:
+            return Quality.IN_TEST
         if self.is_stuck:
             return Quality.FROZEN
         if self._frozen_after_s and self._still_s >= self._frozen_after_s - _ROUNDING:

@@ -15,6 +15,7 @@ from gateway.local_api import replies
 
 ReplyT = TypeVar("ReplyT", bound=replies.Reply)
 _Activated = Annotated[str, Field(pattern="^(afrr|mfrr)$")]
+MAX_FED_S = 86400.0
 _Seconds = Annotated[float, Field(ge=0, le=3600)]
 _ActivationKw = Annotated[float, Field(ge=-1e7, le=1e7)]
 
@@ -117,6 +118,12 @@ class InjectSignal(Request[replies.Injected]):
     """These two are the meter's, as declared. Control adds what it has seen of it."""
     fingerprint: str | None = None
     """Of the settings by which the test will be judged, which must be those in force."""
+    baseline_kw: _ActivationKw | None = None
+    """The site's, in place of the one that the test finds."""
+    fed: Annotated[list[str], Field(max_length=100)] = field(default_factory=list)
+    """The sources that a signal generator feeds. The first replaces `frequency_hz`."""
+    limit_s: Annotated[float, Field(gt=0, le=MAX_FED_S)] = 3600.0
+    """Of a test with a generator, from its first request on. Renewals do not move it."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -71,6 +71,10 @@ class SimulatedRig:
             activation_kw = {trial.activated: signal} if trial.activated else {}
             test = Test(trial.name, 50.0 if trial.activated else signal, trial.through(self._meter))
             simulation.orders = Orders(trial.sold_kw, activation_kw, test)
+            if trial.baseline_kw is not None:
+                simulation.orders = replace(
+                    simulation.orders, baselines_kw={None: trial.baseline_kw}
+                )
             if trial.product == "ffr":
                 self._fine_until = simulation.now + _FINE_FOR_S
         self._step()

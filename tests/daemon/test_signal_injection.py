@@ -1,8 +1,13 @@
+from dataclasses import replace
+
 import pytest
 from pytest import approx
 
+from gateway.config.site import load_site
 from gateway.control.active_orders import Orders
+from gateway.control.controller import Controller
 from gateway.daemon.control.signal_injection import SignalInjection
+from gateway.flexframe.reading import Reading
 from gateway.frequency.injected import MeterPath
 from gateway.frequency.samples import Samples
 from gateway.frequency.selector import Trusted
@@ -74,6 +79,62 @@ def test_the_daemon_follows_a_test_until_its_requests_stop(tmp_path, meter, batt
     assert {product["maintained_kw"] for product in sample["products"].values()} == {0}
     wait_for(lambda: battery.setpoint_kw == approx(-10, abs=0.01), 20, "the grid's answer")
     assert "DELIVERING" in dergate("status", site).stdout
+
+
+class FedSite:
+    """A generator feeds `main`, and `spare` is on the real grid."""
+
+    def __init__(self, folder, sources):
+        site = load_site(write_site(folder, change={'["main"]': sources}))
+        self.controller, self.booked = Controller(site.spec()), site.standing_orders()
+        self.mode, self.now = SignalInjection(0.1, lambda *_: None), 0.0
+        self.request = replace(REQUEST, fed=["main"], limit_s=200)
+
+    def run(self, seconds, main_hz, grid_hz=None, renews=True):
+        for tick in range(2 * seconds):
+            self.now = now = self.now + 0.5
+            hz = grid_hz or 50 + 0.04 * (tick // 8 % 2)
+            readings = {"main": Reading(now, main_hz), "spare": Reading(now, hz)}
+            readings["bess"] = Reading(now, hz, self.controller.ders[0].setpoint_kw or 0.0, 50)
+            if renews:
+                self.mode.renew(now, self.request, None, self.booked)
+            decision = self.controller.step(now, readings, self.mode.orders(self.booked))
+            if self.mode.watch(now, self.controller, decision):
+                decision = self.controller.step(now, readings, self.booked)
+        return decision
+
+
+ALONE = '["main"]'
+WATCHED = """["main", "spare"]
+[meters.spare]
+profile = "./meter.toml"
+address = "modbus-tcp://127.0.0.1:5022?unit=1"
+"""
+
+
+@pytest.mark.parametrize("sources", [ALONE, WATCHED])
+def test_a_generators_steady_signal_counts_only_while_its_test_runs(tmp_path, sources):
+    site = FedSite(tmp_path, sources)
+    assert site.run(150, 49.9).setpoint_kw == approx(30)
+    left_on = site.run(15, 49.9, 50.0, renews=False)
+    assert (site.mode.is_running, left_on.setpoint_kw) == (False, 0)
+    assert site.run(15, 49.95, 49.95, renews=False).frequency.source == "main"
+    assert site.run(110, 49.95, 49.95, renews=False).frequency is None
+
+
+@pytest.mark.parametrize(
+    ("sources", "signals", "cause"),
+    [
+        (ALONE, (201, 49.9), "time limit"),
+        (ALONE, (3, None), "no usable reading"),
+        (WATCHED, (3, 49.9, 49.85), "the grid is disturbed"),
+    ],
+)
+def test_a_test_with_a_generator_ends_by_itself(tmp_path, sources, signals, cause):
+    site = FedSite(tmp_path, sources)
+    site.run(1, 49.9)
+    with pytest.raises(RequestError, match=cause):
+        site.run(*signals)
 
 
 def test_the_signal_passes_the_meter_as_its_readings_have_shown_it():

@@ -1,6 +1,6 @@
 """What the rules ask of the site itself, whichever tests are run and whoever logged them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from gateway.analysis.prequal.plan import NORDIC_FCR, TITLES, resolution_mhz
@@ -16,7 +16,7 @@ from gateway.control.products import PRODUCTS
 from gateway.control.products.reservoir import ReservoirRules
 from gateway.control.reporting.capability import overlap_kw
 from gateway.control.spec import DerSpec, SiteSpec
-from gateway.state import speeds
+from gateway.state import proofs, speeds
 
 REFUSED = "Check"
 _ENOUGH_LEVELS = 1000
@@ -26,7 +26,9 @@ _CE_SHARE, _CE_ENERGY_MIN = 0.25, 15
 Sold = Mapping[str, float]
 
 
-def conditions(site: Site, sold_kw: Sold, on_bench: bool) -> dict[str, tuple[Requirement, ...]]:
+def conditions(
+    site: Site, sold_kw: Sold, on_bench: bool, loads_kw: Sequence[float] = ()
+) -> dict[str, tuple[Requirement, ...]]:
     spec, faults = site.spec(), _faults(site, sold_kw)
     return {
         product: (
@@ -34,6 +36,7 @@ def conditions(site: Site, sold_kw: Sold, on_bench: bool) -> dict[str, tuple[Req
             *_of_the_meters(site, product, on_bench),
             *_of_the_size(product, sold_kw),
             *_of_the_storage(spec, product, sold_kw),
+            *_of_the_loads(spec, sold_kw, loads_kw),
         )
         for product in sold_kw
     }
@@ -77,6 +80,11 @@ def _faults(site: Site, sold_kw: Sold) -> list[tuple[str, str]]:
     reserves = site.settings.reserves.model_copy(update=capacities)
     selling = replace(site, settings=site.settings.model_copy(update={"reserves": reserves}))
     found = [(each.key or "", each.cause) for each in review(selling).failures]
+    found += [
+        (f"ders.{name}", "a meter contradicted its sign or scale in `dergate commission`")
+        for name, proof in proofs.recall(site).items()
+        if proof.signs is False
+    ]
     return [*found, *slowed(selling, speeds.recall(site))]
 
 
@@ -176,14 +184,41 @@ def _of_the_storage(spec: SiteSpec, product: str, sold_kw: Sold) -> Iterator[Req
         yield setting("aem_on_min", None, AEM_ON_MIN)
 
 
-def _set_aside(spec: SiteSpec, sold_kw: Sold) -> Iterator[Requirement]:
+def _of_the_loads(
+    spec: SiteSpec, sold_kw: Sold, loads_kw: Sequence[float]
+) -> Iterator[Requirement]:
+    """Each test has few products on, and a baseline must leave room for all at once."""
+    if not loads_kw:
+        return
+    stored_kw = _stored(sold_kw)
+    managed = {*stored_kw} if energy.is_limited(spec, stored_kw) else set()
+    managed |= {"fcr_ce" for der in spec.ders if der.storage}
+    up_kw, down_kw = _needed_kw(spec, sold_kw, managed)
+    top_kw = sum(der.range_kw[1] for der in spec.ders) - overlap_kw(spec)[0]
+    top_kw = min(top_kw, spec.connection.export_kw)
+    bottom_kw = max(sum(der.range_kw[0] for der in spec.ders), -spec.connection.import_kw)
+    for way, load_kw, room_kw, needed_kw in (
+        ("upwards", max(loads_kw), top_kw - max(loads_kw), up_kw),
+        ("downwards", min(loads_kw), min(loads_kw) - bottom_kw, down_kw),
+    ):
+        name = f"Room {way} from a baseline of {load_kw:g} kW, from the site file"
+        yield Requirement("Load", name, room_kw, "kW", round(needed_kw, 3))
+
+
+def _needed_kw(spec: SiteSpec, sold_kw: Sold, managed: Collection[str]) -> tuple[float, float]:
+    """Upwards and downwards, with spare power for the products whose charge is `managed`."""
     up_kw = down_kw = 0.0
     for name, kw in sold_kw.items():
-        kind, rules = PRODUCTS[name], spec.rules[name]
-        assert isinstance(rules, ReservoirRules)
-        share = max(rules.nem_share, LIMITS[name].nem_share if name in LIMITS else _CE_SHARE)
+        kind, rules, share = PRODUCTS[name], spec.rules.get(name), 0.0
+        if name in managed and isinstance(rules, ReservoirRules):
+            share = max(rules.nem_share, LIMITS[name].nem_share if name in LIMITS else _CE_SHARE)
         up_kw += kw * (kind.up + share * kind.down)
         down_kw += kw * (kind.down + share * kind.up)
+    return up_kw, down_kw
+
+
+def _set_aside(spec: SiteSpec, sold_kw: Sold) -> Iterator[Requirement]:
+    up_kw, down_kw = _needed_kw(spec, sold_kw, sold_kw)
     others_kw, (above_kw, below_kw) = unstored_kw(spec), overlap_kw(spec)
     has_up_kw = others_kw + sum(der.max_kw for der in spec.ders if der.storage) - above_kw
     has_down_kw = others_kw - sum(der.min_kw for der in spec.ders if der.storage) - below_kw

@@ -20,6 +20,7 @@ def judge_evidence(subject: Subject, trial: Trial, trace: Trace) -> list[Require
     return [
         *_resolution(trial, trace),
         *_baseline(trial, trace),
+        *_load(subject, trial, trace),
         *_cross_check(subject, trial, trace),
     ]
 
@@ -76,6 +77,24 @@ def _baseline(trial: Trial, trace: Trace) -> Iterator[Requirement]:
     share = max(*shares, _slope(_centred(wanted), _centred(lent)))
     name = "Share of the response that is the baseline moving"
     yield Requirement("Log", name, 100 * share, "%", maximum=5)
+
+
+def _load(subject: Subject, trial: Trial, trace: Trace) -> Iterator[Requirement]:
+    """A baseline gives way where the reserves lack room, and that load is then not tested."""
+    if trial.baseline_kw is None:
+        return
+    first_s, slack_kw = trace.time_s[0], 0.05 * max(trial.capacity_kw, abs(trial.baseline_kw))
+    limits = round(trial.baseline_kw - slack_kw, 3), round(trial.baseline_kw + slack_kw, 3)
+    if trace.baseline_kw:
+        yield Requirement("Load", "Baseline at the start", trace.baseline_kw[0], "kW", *limits)
+        if subject.power.is_connection:
+            return  # Other loads are a part of that power.
+    rest_kw = Series(trace.time_s, trace.power_kw).mean(first_s, first_s + 5)
+    rest_kw -= trial.steady_kw(trace.signal[0])
+    # The response may be under way, and other requirements judge its gain.
+    slack_kw = 2 * slack_kw + 0.25 * abs(trial.steady_kw(trace.signal[0]))
+    limits = round(trial.baseline_kw - slack_kw, 3), round(trial.baseline_kw + slack_kw, 3)
+    yield Requirement("Load", "Power at the start, less the response", rest_kw, "kW", *limits)
 
 
 def _cross_check(subject: Subject, trial: Trial, trace: Trace) -> Iterator[Requirement]:

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, islice
 from pathlib import Path
+from statistics import fmean, median
 
 from gateway.analysis.prequal.log_columns import FREQUENCY_OPTION, as_hz, frequency, power
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial
 from gateway.analysis.prequal.results import Outcome, judge
-from gateway.analysis.prequal.trace import MAX_GAP_S, EnergyStates, LogError, Trace
+from gateway.analysis.prequal.trace import MAX_GAP_S, METER_DELAY, EnergyStates, LogError, Trace
 from gateway.analysis.recordings import Column, ReadOptions, read_table
 from gateway.analysis.tso_log import SERVICES
 
@@ -25,6 +26,7 @@ _COLUMNS = (
     power("CalcBaseline", "baseline_kw", "baseline"),
     power("InsAcPow_station", "station_kw", "connection_kw"),
     power("InsAcPow_ders", "ders_kw"),
+    Column(METER_DELAY, (), required=False),
     Column("SOC", ("soc_pct",), required=False),
     *(
         Column(f"{state}_{SERVICES[p]}", required=False)
@@ -95,7 +97,7 @@ class _Log:
 
         trace = Trace([self._time_s[row] for row in rows], values(signal, activated))
         trace.power_kw, trace.baseline_kw = values("InsAcPow", True), values("CalcBaseline", True)
-        trace.soc_pct = values("SOC")
+        trace.soc_pct, trace.signal_late_s = values("SOC"), max([0.0, *values(METER_DELAY)])
         trace.grid_hz = values("GridFreq") if signal == "ApplFreqSig" else []
         if cells := self._columns.get(second):
             # A slower meter's cells may be blank in between, but not for long.
@@ -111,6 +113,22 @@ class _Log:
         return trace
 
 
+def _nearest(trials: Sequence[Trial], trace: Trace) -> Trial:
+    """The signal is the same at each operating point, so the power tells which one it is."""
+
+    def distance_kw(trial: Trial) -> float:
+        pairs = zip(trace.signal, trace.response.values, strict=True)
+        errors_kw = [kw - trial.steady_kw(signal) for signal, kw in pairs]
+        rest_kw = median(errors_kw)
+        load_kw = trace.baseline_kw[0] if trace.baseline_kw else rest_kw
+        off_kw = 0.0 if trial.baseline_kw is None else abs(load_kw - trial.baseline_kw)
+        if trial.product == "ffr":
+            return off_kw + abs(max(errors_kw) - rest_kw - trial.capacity_kw)
+        return off_kw + fmean(abs(kw - rest_kw) for kw in errors_kw)
+
+    return min(trials, key=distance_kw) if trials[1:] and trace.time_s else trials[0]
+
+
 def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> list[Outcome]:
     second = "InsAcPow_ders" if subject.power.is_connection else "InsAcPow_station"
     traces = {activated: log.trace(activated, second) for activated in (False, True)}
@@ -121,12 +139,14 @@ def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> 
         )
 
     def outcomes() -> Iterator[Outcome]:
-        for trial in trials:
-            if trace := traces[bool(trial.activated)]:
+        for signal in dict.fromkeys((trial.sequence, trial.steps) for trial in trials):
+            alike = [trial for trial in trials if (trial.sequence, trial.steps) == signal]
+            if trace := traces[bool(alike[0].activated)]:
+                trial = _nearest(alike, trace)
                 try:
                     yield judge(subject, trial, trace, name)
                 except OtherTestError as error:
-                    if len(trials) == 1:
+                    if len(trials) == len(alike):
                         raise LogError(f"it is no log of {trial.name}: {error}") from None
 
     if found := list(outcomes()):

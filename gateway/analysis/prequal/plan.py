@@ -39,6 +39,10 @@ class Subject:
 
     sold_kw: Mapping[str, float]
     reservoir: Reservoir | None = None
+    min_kw: Mapping[str, float] = field(default_factory=dict)
+    """For each product that is tested at high droop too, its capacity there."""
+    loads_kw: tuple[float, ...] = ()
+    """The baselines at high and at low load. With none, the site's own is tested."""
     energy_tests: Mapping[str, EnergyTest] = field(default_factory=dict)
     """For each product that a limited energy reservoir provides."""
     conditions: Mapping[str, tuple[Requirement, ...]] = field(default_factory=dict)
@@ -50,6 +54,9 @@ class Subject:
     static: frozenset[str] = frozenset()
     stages: Mapping[str, int] = field(default_factory=dict)
     """For a site with nothing but stepped DERs, the levels within each product's range."""
+    min_stages: Mapping[str, int] = field(default_factory=dict)
+    """The same at high droop."""
+    is_all_storage: bool = False
     symmetric: bool = False
     """FCR-D up and down come from the same DERs with the same parameters."""
     measurement_lag_s: float = 1.0
@@ -76,10 +83,23 @@ class Trial:
     """What is switched on meanwhile."""
     variant: str = ""
     start_soc_pct: float | None = None
+    baseline_kw: float | None = None
+    is_high_droop: bool = False
+    is_low_load: bool = False
 
     @property
     def name(self) -> str:
+        return self.sequence + ".high_droop" * self.is_high_droop + ".low_load" * self.is_low_load
+
+    @property
+    def sequence(self) -> str:
+        """The name that it has in common with the same test at other operating points."""
         return f"{self.product}.{self.kind}{self.variant and '_'}{self.variant}"
+
+    @property
+    def test_type(self) -> str:
+        """As in its log's name."""
+        return f"{self.tso_id}-{self.variant}s" if self.kind == "sine" else self.tso_id
 
     @property
     def capacity_kw(self) -> float:
@@ -147,7 +167,40 @@ def plan(subject: Subject) -> list[Trial]:
             trials += _fcr_d(subject, product)
         else:
             trials += _other(subject, product)
-    return trials
+    return [each for trial in trials for each in _at_its_points(subject, trial)]
+
+
+def _at_its_points(subject: Subject, trial: Trial) -> Iterator[Trial]:
+    """TR 5.1 and Appendix 2. High droop is the smallest capacity."""
+    has_droops, has_loads = trial.product in subject.min_kw, bool(subject.loads_kw)
+    if trial.kind == "energy":
+        yield trial
+        return
+    points = {1: (True, False), 2: (False, False), 3: (True, True), 4: (False, True)}
+    if trial.kind == "linearity":
+        points = {1: points[1], 2: points[4]}
+    elif trial.kind == "sine":
+        points = {int(trial.tso_id[-1]): (trial.product == "fcr_n", False)}
+    seen = set()
+    for number, (high_droop, low_load) in points.items():
+        high_droop, low_load = high_droop and has_droops, low_load and has_loads
+        if (high_droop, low_load) in seen:
+            continue
+        seen.add((high_droop, low_load))
+        tso_id = trial.tso_id + "-HighDroop" * high_droop + "-LowLoad" * low_load
+        least_kw, steps = subject.min_kw if high_droop else {}, trial.steps
+        if high_droop and trial.activated:
+            called_kw = trial.sign * least_kw[trial.product]
+            steps = sequences.double_hump(trial.activated, 0, called_kw)
+        yield replace(
+            trial,
+            steps=steps,
+            tso_id=f"{trial.tso_id[0]}.{number}" if trial.product in NORDIC_FCR else tso_id,
+            sold_kw={name: least_kw.get(name, kw) for name, kw in trial.sold_kw.items()},
+            baseline_kw=subject.loads_kw[low_load] if has_loads else None,
+            is_high_droop=high_droop,
+            is_low_load=low_load,
+        )
 
 
 def sines_stand_for(subject: Subject, product: str) -> str:
@@ -159,7 +212,8 @@ def start_soc_pct(subject: Subject, trial: Trial) -> float | None:
     """Half full; or, for a test that moves much energy one way, half full at its middle."""
     if trial.start_soc_pct is not None or not subject.storage_kwh:
         return trial.start_soc_pct
-    each_kwh = (trial.steady_kw(step.level) * step.hold_s / 3600 for step in trial.steps)
+    load_kw = (trial.baseline_kw or 0.0) * subject.is_all_storage
+    each_kwh = ((load_kw + trial.steady_kw(s.level)) * s.hold_s / 3600 for s in trial.steps)
     drawn_kwh = list(accumulate(each_kwh, initial=0.0))
     net_pct = 100 * (max(drawn_kwh) + min(drawn_kwh)) / subject.storage_kwh
     # Off its middle, Continental FCR overfulfils on purpose.

@@ -6,8 +6,8 @@ from typing import Literal, TextIO
 
 from gateway.analysis import tso_log
 from gateway.analysis.prequal.plan import Trial
-from gateway.analysis.prequal.runner import Rig, Watcher, run_trial
-from gateway.analysis.prequal.trace import LogError, PowerSource, Trace
+from gateway.analysis.prequal.runner import Rig, Watcher, follow_trial, run_trial
+from gateway.analysis.prequal.trace import METER_DELAY, LogError, PowerSource, Trace
 from gateway.flexframe.records import Sample, rfc3339
 
 
@@ -19,6 +19,8 @@ class Recorder:
     timezone: Literal["UTC", "CET"]
     keeps_unfinished: bool = False
     power: PowerSource = field(default_factory=PowerSource)
+    meter_age_s: float | None = None
+    """With a signal generator, how old the reading of the meter that it feeds can be."""
 
     def draft(self, trial: Trial) -> Path:
         return self.folder / f".{trial.name}.draft"
@@ -35,7 +37,9 @@ class Recorder:
                     if watch:
                         watch(time_s, signal, sample, kw)
 
-                trace = run_trial(trial, rig, self.power, both)
+                late_s = self._late_s(trial)
+                trace = (follow_trial if late_s else run_trial)(trial, rig, self.power, both)
+                trace.signal_late_s = late_s
             if not trace.time_s:
                 raise LogError("no DER gave its power")
             name = self._name(trial, trace)
@@ -46,13 +50,17 @@ class Recorder:
             draft.unlink(missing_ok=True)
         return trace, name
 
+    def _late_s(self, trial: Trial) -> float:
+        if self.meter_age_s is None or trial.activated:
+            return 0.0
+        return round(self.meter_age_s + trial.interval_s, 3)
+
     def _name(self, trial: Trial, trace: Trace) -> str:
-        test_type = f"{trial.tso_id}-{trial.variant}s" if trial.kind == "sine" else trial.tso_id
         span_s = trace.time_s[0], trace.time_s[-1]
         return tso_log.file_name(
             self.resource,
             trial.product,
-            test_type,
+            trial.test_type,
             self.area,
             self.timezone,
             *span_s,
@@ -62,14 +70,16 @@ class Recorder:
     def _writer(self, trial: Trial, file: TextIO) -> Watcher:
         second = "ders" if self.power.is_connection else "station"
         count = int(bool(self.power.connection_meter))
+        constants = {METER_DELAY: late_s} if (late_s := self._late_s(trial)) else {}
         if trial.kind == "call":
             signal = "activation_kw" if trial.activated else "applied_hz"
-            file.write(f"time,{signal},power_kw,baseline_kw{f',{second}_kw' * count}\r\n")
+            headings = "time", signal, "power_kw", "baseline_kw", *[f"{second}_kw"] * count
+            file.write(",".join([*headings, *constants]) + "\r\n")
 
             def write(time_s: float, signal: float, sample: Sample, kw: float | None) -> None:
                 cells = rfc3339(time_s), signal, sample["power_kw"], sample["baseline_kw"], kw
-                file.write(",".join("" if c is None else str(c) for c in cells[: 4 + count]))
-                file.write("\r\n")
+                row = *cells[: 4 + count], *constants.values()
+                file.write(",".join("" if cell is None else str(cell) for cell in row) + "\r\n")
 
             return write
         writer = tso_log.LogWriter(
@@ -79,5 +89,6 @@ class Recorder:
             timezone=self.timezone,
             suffix=trial.variant if trial.kind == "sine" else "",
             more_powers=[f"InsAcPow_{second}"] * count,
+            constants=constants,
         )
         return lambda time_s, _, sample, kw: writer.write(time_s, sample, *[kw] * count)

@@ -5,9 +5,12 @@ import math
 from collections.abc import Iterable, Iterator
 
 from gateway.analysis import pages
-from gateway.analysis.pages import Html, Number, badge, banner, table, tag
+from gateway.analysis.pages import Html, Number, badge, banner, join, table, tag
 from gateway.analysis.prequal import figures, sines
-from gateway.analysis.prequal.plan import TITLES, sines_stand_for
+from gateway.analysis.prequal.pack import sections
+from gateway.analysis.prequal.pack.contents import Pack
+from gateway.analysis.prequal.pack.operation import Operation
+from gateway.analysis.prequal.plan import TITLES, Trial, sines_stand_for
 from gateway.analysis.prequal.results import NOTICE, Outcome, Results
 from gateway.analysis.prequal.verdict import Requirement
 
@@ -31,8 +34,7 @@ _METHOD = (
     "R1 to R12 are numbered as in the Nordic TSOs' Technical Requirements for Frequency "
     "Containment Reserve Provision, v1.1. Limits for FFR and the German calls come from "
     "secondary sources. Each TSO may be stricter.",
-    "One operating point was tested. A TSO may ask for more, and for an hour's log of operation "
-    "on the real frequency.",
+    "The rules give no limits for the hour of operation, so those are dergate's own.",
 )
 
 
@@ -60,11 +62,11 @@ def headline(results: Results) -> str:
     return f"{'Passed' if is_whole else 'Incomplete'}: all {len(judged)} requirements are met{rest}"
 
 
-def report(results: Results) -> Html:
+def report(results: Results, pack: Pack) -> Html:
     failures = [
-        [TITLES[product], *_row(each)]
+        _row(each, test if "." in test else TITLES[product])
         for product in results.products
-        for _, each in results.requirements(product)
+        for test, each in results.requirements(product)
         if not each.passed
     ]
     complete = not any(map(results.missing, results.products))
@@ -78,22 +80,34 @@ def report(results: Results) -> Html:
         banner(headline(results), results.stopped or "", tone),
         banner(source, f"{power} {NOTICE}", "note"),
         _capacities(results),
+        *_bids(results),
+        _still_to_add(results, pack),
         pages.facts(about),
-        pages.section("Not met", table(["Product", *_HEADINGS], failures)) if failures else "",
+        pages.section("Not met", table(_HEADINGS, failures)) if failures else "",
+        pages.section("Application data", *sections.application(pack, results), anchor="data"),
         *(
-            pages.section(TITLES[product], *_product(results, product), anchor=product)
+            pages.section(
+                TITLES[product], *_product(results, product), *_hour(pack, product), anchor=product
+            )
             for product in results.products
         ),
         pages.section("Method", tag("ul", *(tag("li", line) for line in _METHOD))),
     )
 
 
-_HEADINGS = ("Rule", "Requirement", Number("Figure"), Number("Limit"), Number("Verdict"))
+_HEADINGS = ("Requirement", Number("Figure"), Number("Limit"), Number("Verdict"))
 
 
-def _row(each: Requirement) -> list[str]:
+def _wrapping(*parts: str) -> Html:
+    """So that a table fits a phone, with its verdicts in sight."""
+    return tag("span", *parts, style="white-space:normal")
+
+
+def _row(each: Requirement, of: str = "") -> list[str]:
+    name = tag("span", tag("b", each.id), f" {each.name}", style="overflow-wrap:anywhere")
+    name = join(name, " ", tag("small", of, style="overflow-wrap:anywhere")) if of else name
     verdict = badge("pass", "good") if each.passed else badge("FAIL", "bad")
-    return [each.id, each.name, each.figure_text, each.limit_text, verdict]
+    return [name, _wrapping(each.figure_text), _wrapping(each.limit_text), verdict]
 
 
 def _requirements(requirements: Iterable[Requirement]) -> Html:
@@ -112,12 +126,42 @@ def _capacities(results: Results) -> Html:
             elif found.qualified_kw:
                 verdict = badge("only if reduced", "note")
             qualified = tag("b", f"{found.qualified_kw:g} kW")
-            row += [f"{found.k_steady:.3f}", f"{found.k_dynamic:.3f}", qualified, verdict]
+            factors = f"steady\xa0{found.k_steady:g}, dynamic\xa0{found.k_dynamic:g}"
+            row += [_wrapping(tag("small", factors)), join(qualified, Html("<br>"), verdict)]
         else:
-            row += ["", "", "", badge("incomplete", "note")]
+            row += ["", badge("incomplete", "note")]
         rows.append(row)
-    figures = ("Tested", "Steady-state factor", "Dynamic factor", "Qualifies", "Verdict")
+    figures = ("Tested", "Factors", "Qualifies")
     return table(["Product", *map(Number, figures)], rows)
+
+
+def _bids(results: Results) -> Iterator[Html]:
+    lines = []
+    for product in results.products:
+        if bids_kw := results.bids_kw(product):
+            span = "any bid from {:g} to {:g} kW qualifies".format(*bids_kw)
+            if bids_kw[0] == bids_kw[1]:
+                why = "failed" if product in results.subject.min_kw else "were not run"
+                span = f"only a bid of {bids_kw[1]:g} kW qualifies, as tests at high droop {why}"
+            lines.append(f"{TITLES[product]}: {span}.")
+    if lines and (loads_kw := sorted(results.subject.loads_kw)):
+        lines.append("That holds on baselines from {:g} to {:g} kW.".format(*loads_kw))
+    if lines:
+        yield tag("p", " ".join(lines))
+
+
+def _still_to_add(results: Results, pack: Pack) -> Html:
+    if not (lacks := pack.lacks(results)):
+        return banner("The application is complete", "", "good")
+    items = tag("ul", *(tag("li", lack.text) for lack in lacks))
+    return banner("The application is not complete. Still to add:", items, "note")
+
+
+def _hour(pack: Pack, product: str) -> Iterator[Html]:
+    if isinstance(hour := pack.hours[product], Operation):
+        yield tag("h3", "An hour of real operation")
+        yield from sections.hour_figures(product, hour, pack.operation_logs[product])
+        yield _requirements(hour.requirements)
 
 
 def _product(results: Results, product: str) -> Iterator[Html]:
@@ -132,7 +176,8 @@ def _product(results: Results, product: str) -> Iterator[Html]:
         if not outcome.sine:
             on = ", ".join(f"{TITLES[name]} {kw:g} kW" for name, kw in trial.sold_kw.items())
             static = "Static FCR-D: " * (product in results.subject.static)
-            yield tag("h3", f"{static}{_KINDS[trial.kind]} {trial.variant}")
+            title = f"{static}{_KINDS[trial.kind]} {trial.variant}".strip()
+            yield tag("h3", title + _point(results, trial))
             yield tag("small", f"{trial.name}, with {on}. Log: {outcome.log}")
             if outcome.unshown:
                 yield tag("p", badge("incomplete", "note"), f" The log lacks {outcome.unshown}.")
@@ -145,10 +190,19 @@ def _product(results: Results, product: str) -> Iterator[Html]:
         yield _requirements(each for outcome in done for each in outcome.rate)
 
 
+def _point(results: Results, trial: Trial) -> str:
+    words = ""
+    if trial.product in results.subject.min_kw:
+        words += f", at {'high' if trial.is_high_droop else 'low'} droop ({trial.capacity_kw:g} kW)"
+    if trial.baseline_kw is not None:
+        words += f", at {'low' if trial.is_low_load else 'high'} load ({trial.baseline_kw:g} kW)"
+    return words
+
+
 def _sines(
     results: Results, product: str, swung: list[tuple[Outcome, sines.SinePoint]]
 ) -> Iterator[Html]:
-    yield tag("h3", "Sine tests")
+    yield tag("h3", "Sine tests" + _point(results, swung[0][0].trial))
     lent = sines_stand_for(results.subject, product) != product
     lag_s = results.subject.measurement_lag_s
     note = f"F includes a lag of {lag_s:g} s for the frequency measurement."
@@ -159,22 +213,21 @@ def _sines(
             yield figures.transfer_figures(product, transfer)
     if lent:
         return
-    headings = ("Gain of F", "Phase of F", "R10: departure from a sine", "Limit", "Verdict")
+    headings = ("Gain", "Phase", "R10", "Limit", "Verdict")
     rows = [
         [
             f"{outcome.trial.variant} s",
             f"{abs(point.transfer):.3f}",
             f"{math.degrees(cmath.phase(point.transfer)):.1f}°",
-            *_row(outcome.requirements[0])[2:],
+            *_row(outcome.requirements[0])[1:],
         ]
         for outcome, point in swung
     ]
+    yield tag("small", "The gain and the phase are those of F. R10 is the departure from a sine.")
     yield table(["Period", *map(Number, headings)], rows)
     logged = [
-        [f"{outcome.trial.variant} s", *_row(each)]
-        for outcome, _ in swung
-        for each in outcome.requirements[1:]
+        _row(each, outcome.trial.name) for outcome, _ in swung for each in outcome.requirements[1:]
     ]
     if logged:
-        yield table(["Period", *_HEADINGS], logged)
+        yield table(_HEADINGS, logged)
     yield pages.columns(*(figures.sine_figure(outcome, point) for outcome, point in swung))

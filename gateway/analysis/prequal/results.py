@@ -46,6 +46,9 @@ class Outcome:
 def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcome:
     """Raises LogError where the log is not one of this test, or has holes."""
     trace.require_unbroken()
+    interval_s = power_interval_s(trace)
+    if trace.signal_late_s and trial.kind != "sine":
+        trace = trace.delayed()
     judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
     requirements = judged(subject, trial, trace) + judge_evidence(subject, trial, trace)
     requirements += energy.judge_unlimited(subject, trial, trace)
@@ -53,7 +56,7 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     is_ffr = trial.product == "ffr"
     unshown = ffr.left_unshown(subject, trace) if is_ffr else left_unshown(trace, trial)
     rate = [*judge_rate(subject, trial, trace)]
-    return Outcome(trial, trace, log, requirements, point, unshown, power_interval_s(trace), rate)
+    return Outcome(trial, trace, log, requirements, point, unshown, interval_s, rate)
 
 
 @dataclass(slots=True)
@@ -145,11 +148,27 @@ class Results:
             yield from ((name, each) for each in sines.judge_transfer(product, transfer))
 
     def capacity(self, product: str) -> Capacity | None:
-        """None until every test of the product has been run."""
-        if self.missing(product):
+        """The largest bid. None until every test of the product has been run."""
+        return None if self.missing(product) else self._at_droop(product, is_high=False)
+
+    def bids_kw(self, product: str) -> tuple[float, float] | None:
+        """The smallest and the largest bid that qualify. One tested volume qualifies no range."""
+        if not ((largest := self.capacity(product)) and largest.qualified_kw):
             return None
-        requirements = [each for _, each in self.requirements(product)]
-        return capacity(self.subject.sold_kw[product], requirements)
+        smallest = self._at_droop(product, True) if product in self.subject.min_kw else largest
+        both_kw = smallest.qualified_kw or largest.qualified_kw, largest.qualified_kw
+        return min(both_kw), largest.qualified_kw
+
+    def _at_droop(self, product: str, is_high: bool) -> Capacity:
+        """The site, the logs' rates, the sines and the energy test count at both droops."""
+        others = {
+            trial.name
+            for trial in self.trials(product)
+            if trial.is_high_droop != is_high and trial.kind not in ("sine", "energy")
+        }
+        requirements = [each for test, each in self.requirements(product) if test not in others]
+        tested_kw = self.subject.min_kw if is_high else self.subject.sold_kw
+        return capacity(tested_kw[product], requirements)
 
     def failed_tests(self) -> set[str]:
         failed = {n for p in self.products for n, each in self.requirements(p) if not each.passed}
@@ -163,7 +182,7 @@ class Results:
         return {
             "passed": self.passed,
             "tests_passed": self.tests_passed,
-            "complete": not any(map(self.missing, self.products)),
+            "tests_complete": not any(map(self.missing, self.products)),
             "stopped": self.stopped,
             "source": self.source,
             "simulated": self.is_simulated,
@@ -172,13 +191,14 @@ class Results:
                 "interval_s": self.power.interval_s,
                 "cross_checked": self.is_cross_checked,
             },
+            "loads_kw": self.subject.loads_kw,
             "notice": NOTICE,
             "site": self.site,
             "time": self.time,
             "version": self.version,
             "products": {product: self._product_json(product) for product in self.products},
             "requirements": [
-                _requirement_json(product, test, each)
+                requirement_json(product, test, each)
                 for product in self.products
                 for test, each in self.requirements(product)
             ],
@@ -192,12 +212,14 @@ class Results:
         return figures | {
             "passed": bool(found) and all(each.passed for _, each in self.requirements(product)),
             "tested_kw": tested_kw,
+            "min_tested_kw": self.subject.min_kw.get(product),
+            "bids_kw": self.bids_kw(product),
             "missing_tests": self.missing(product),
             "fingerprint": self.subject.fingerprints.get(product),
         }
 
 
-def _requirement_json(product: str, test: str, requirement: Requirement) -> dict[str, Any]:
+def requirement_json(product: str, test: str, requirement: Requirement) -> dict[str, Any]:
     return {
         "id": requirement.id,
         "product": product,

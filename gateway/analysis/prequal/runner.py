@@ -1,16 +1,20 @@
 """Plays a test's signal into a rig, simulated or live, and keeps what comes back."""
 
+import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Protocol
 
 from gateway.analysis.prequal.energy import MEAN_S
 from gateway.analysis.prequal.plan import Trial
-from gateway.analysis.prequal.sequences import Until
+from gateway.analysis.prequal.sequences import SINE_HZ, Until
 from gateway.analysis.prequal.trace import EnergyStates, PowerSource, Trace
 from gateway.flexframe.records import Sample
 
 SETTLING_S = 15
 """Not logged: the DERs move to the baselines that the test's products need."""
+_LOAD_S = 300
+_REACHED_HZ = 0.006
 _STALLED_S = 1800
 _STALLED_PCT = 0.1
 
@@ -30,45 +34,86 @@ that cross-checks that."""
 
 def run_trial(trial: Trial, rig: Rig, power: PowerSource, watch: Watcher) -> Trace:
     """Ends early where a step waits for a charge that has stopped moving."""
-    trace = Trace()
-    if trial.kind == "energy":
-        trace.states = {product: EnergyStates() for product in trial.sold_kw}
-    interval_s, by_frequency = trial.interval_s, not trial.activated
-    previous, logged_s = trial.steps[0].level, 0.0
-    settled_s = rig.tick(interval_s) + SETTLING_S
-    while (now_s := rig.tick(interval_s)) < settled_s:
-        rig.apply(trial, previous)
-    began_s, reading = now_s, _PowerReading(power)
+    log, interval_s, previous = _Log(trial, power, watch), trial.interval_s, trial.steps[0].level
+    began_s = now_s = _settle(trial, rig)
     for step in trial.steps:
         wait = _Wait(step.until, trial.product, now_s) if step.until else None
         while now_s - began_s < step.hold_s - 1e-4 or (wait and not wait.is_over):
             signal = step.value(previous, max(now_s - began_s, 0.0))
             at_s, sample = rig.apply(trial, signal)
-            applied = sample["applied_hz"] if by_frequency else signal
-            if at_s > logged_s and applied is not None:
-                logged_s = at_s
-                power_kw, second_kw = reading.of(sample)
-                sample["power_kw"] = power_kw
-                watch(at_s, applied, sample, second_kw)
-                if power_kw is not None:
-                    trace.add(at_s, applied, power_kw, sample)
-                    trace.second_kw += [second_kw] * bool(power.connection_meter)
+            log.add(at_s, signal if trial.activated else sample["applied_hz"], sample)
             if wait and not wait.goes_on(now_s, sample) and now_s - began_s > step.hold_s:
-                return trace
+                return log.trace
             now_s = rig.tick(interval_s)
         previous, began_s = step.level, now_s if wait else began_s + step.hold_s
-    return trace
+    return log.trace
 
 
-class _PowerReading:
-    """A sum that has lost a DER is no measurement: a load that fell silent would look shed."""
+def follow_trial(trial: Trial, rig: Rig, power: PowerSource, watch: Watcher) -> Trace:
+    """A generator plays the signal. The log runs from its first level to its last hold's end."""
+    log, first = _Log(trial, power, watch), trial.steps[0]
 
-    def __init__(self, source: PowerSource) -> None:
-        self._source = source
+    def read(is_logged: bool = True) -> tuple[float, float, Sample]:
+        now_s = rig.tick(trial.interval_s)
+        at_s, sample = rig.apply(trial, first.level)
+        sample["frequency_hz"] = hz = sample["applied_hz"] or 0.0
+        if is_logged:
+            log.add(at_s, hz, sample)
+        return now_s, hz, sample
+
+    _settle(trial, rig)
+    now_s, hz, sample = read(is_logged=False)
+    while abs(hz - first.level) > _REACHED_HZ:
+        now_s, hz, sample = read(is_logged=False)
+    for before, step in pairwise(trial.steps):
+        level = step.level + 0.8 * SINE_HZ * bool(step.period_s)
+        while math.copysign(1, level - before.level) * (level - hz) > _REACHED_HZ:
+            now_s, hz, sample = read()
+    last = trial.steps[-1]
+    # A sine is seen up to 0.7 periods late, and the generator's next move must not be logged.
+    end_s = now_s + last.hold_s - 0.75 * (last.period_s or 0)
+    wait = _Wait(last.until, trial.product, now_s) if last.until else None
+    while (wait and wait.goes_on(now_s, sample) and not wait.is_over) or now_s < end_s:
+        now_s, hz, sample = read()
+    return log.trace
+
+
+def _settle(trial: Trial, rig: Rig) -> float:
+    """A load that the test sets may take longer. Returns the time at the end."""
+    began_s, is_there = rig.tick(trial.interval_s), True
+    while (now_s := rig.tick(trial.interval_s)) < began_s + (SETTLING_S if is_there else _LOAD_S):
+        sample = rig.apply(trial, trial.steps[0].level)[1]
+        if trial.baseline_kw is not None:
+            error_kw = (sample["power_kw"] or 0.0) - sample["setpoint_kw"]
+            is_there = abs(error_kw) <= 0.03 * trial.capacity_kw
+    return now_s
+
+
+class _Log:
+    def __init__(self, trial: Trial, source: PowerSource, watch: Watcher) -> None:
+        self.trace = Trace()
+        if trial.kind == "energy":
+            self.trace.states = {product: EnergyStates() for product in trial.sold_kw}
+        self._source, self._watch = source, watch
         self._counted: list[str] = []
+        self._logged_s = 0.0
 
-    def of(self, sample: Sample) -> tuple[float | None, float | None]:
-        """The power that is judged, and the one that cross-checks it."""
+    def add(self, at_s: float, signal: float | None, sample: Sample) -> None:
+        if at_s <= self._logged_s or signal is None:
+            return
+        self._logged_s = at_s
+        power_kw, second_kw = self._powers_kw(sample)
+        sample["power_kw"] = power_kw
+        self._watch(at_s, signal, sample, second_kw)
+        if power_kw is not None:
+            self.trace.add(at_s, signal, power_kw, sample)
+            self.trace.second_kw += [second_kw] * bool(self._source.connection_meter)
+
+    def _powers_kw(self, sample: Sample) -> tuple[float | None, float | None]:
+        """The power that is judged, and the one that cross-checks it.
+
+        A sum that has lost a DER is no measurement: a load that fell silent would look shed.
+        """
         heard = [name for name, der in sample["ders"].items() if der["power_kw"] is not None]
         self._counted = self._counted or heard
         ders_kw = sample["power_kw"] if heard == self._counted else None

@@ -66,10 +66,12 @@ def sine_point(subject: Subject, trial: Trial, trace: Trace) -> SinePoint:
     hz = fit_sine(Series(trace.time_s, trace.signal).between(start_s, end_s), period_s)
     if hz.misfit > 0.15 or max(abs(abs(hz.phasor) - SINE_HZ), abs(hz.offset - centre_hz)) > 0.02:
         raise other
-    if not (subject.measurement_lag_s or is_through_meter(trace)):
+    is_own_reading = bool(trace.signal_late_s) or trace.grid_hz == trace.signal
+    if not subject.measurement_lag_s and (is_own_reading or not is_through_meter(trace)):
         raise LogError(
             "tso.measurement_lag_s is 0, but the log does not show that the signal went through "
-            "the meter, for which GridFreq must follow ApplFreqSig; give the meter's lag"
+            "the meter, for which GridFreq must follow ApplFreqSig, and be no copy of it; "
+            "give the meter's lag"
         )
     power = fit_sine(trace.response.between(start_s, end_s), period_s)
     measured = power.phasor / -hz.phasor * _band_hz(trial.product) / trial.capacity_kw

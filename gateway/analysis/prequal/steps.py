@@ -79,7 +79,8 @@ def judge_linearity(subject: Subject, trial: Trial, trace: Trace) -> list[Requir
         Requirement(id, name.format("under"), min(errors), "%", -5, None, under_by),
         Requirement(id, name.format("over"), max(errors), "%", None, over, over_by),
     ]
-    return found + judge_stages(trial.product, subject.stages.get(trial.product))
+    stages = subject.min_stages if trial.is_high_droop else subject.stages
+    return found + judge_stages(trial.product, stages.get(trial.product))
 
 
 def judge_stages(product: str, stages: int | None) -> list[Requirement]:

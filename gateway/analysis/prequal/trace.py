@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from operator import sub
@@ -10,6 +10,8 @@ from operator import sub
 from gateway.flexframe.records import Sample
 
 MAX_GAP_S = 2.0
+METER_DELAY = "MeterDelay"
+"""The heading under which a log keeps `Trace.signal_late_s`."""
 
 
 class LogError(Exception):
@@ -48,6 +50,13 @@ class Trace:
     """The meter's own reading, where the log has it beside the applied frequency."""
     second_kw: list[float | None] = field(default_factory=list)
     """The connection meter's power; or the DERs', where the meter's is the one judged."""
+    signal_late_s: float = 0.0
+    """Where the signal is the site's meter's reading of a generator, how late that can be."""
+
+    def delayed(self) -> "Trace":
+        """With the power as late behind the signal as it can have been behind the generator."""
+        power = Series(self.time_s, self.power_kw)
+        return replace(self, power_kw=[power.at(t - self.signal_late_s) for t in self.time_s])
 
     def add(self, time_s: float, signal: float, power_kw: float, sample: Sample) -> None:
         self.time_s.append(time_s)

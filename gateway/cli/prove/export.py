@@ -80,7 +80,7 @@ def _write_logs(
         name = tso_log.file_name(
             resource,
             product,
-            "Operation",
+            tso_log.OPERATION,
             tso.area,
             tso.timezone,
             found.first_s,

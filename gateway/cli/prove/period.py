@@ -19,15 +19,14 @@ def period(
 ) -> tuple[datetime | None, datetime | None]:
     """A time without a zone is in the site's."""
     now = datetime.now(UTC)
-    first, last = _moment("--from", start, zone, now), _moment("--to", end, zone, now)
+    first = None if start is None else moment("--from", start, zone, now)
+    last = None if end is None else moment("--to", end, zone, now)
     if first and last and first >= last:
         raise CommandError("--to must be after --from; a date alone is that day's first moment")
     return first, last
 
 
-def _moment(option: str, text: str | None, zone: tzinfo, now: datetime) -> datetime | None:
-    if text is None:
-        return None
+def moment(option: str, text: str, zone: tzinfo, now: datetime) -> datetime:
     try:
         return datetime.fromtimestamp(moment_s(option, text.strip(), now.timestamp(), zone), UTC)
     except QueryError:

@@ -3,32 +3,52 @@ import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from gateway.analysis.prequal.conditions import REFUSED
 from gateway.analysis.prequal.logs import judge_log
+from gateway.analysis.prequal.pack.contents import Pack
+from gateway.analysis.prequal.pack.operation import Operation
 from gateway.analysis.prequal.plan import Subject, Trial, start_soc_pct
 from gateway.analysis.prequal.recorder import Recorder
 from gateway.analysis.prequal.results import SIMULATED, Outcome, Results, Source
 from gateway.analysis.prequal.trace import LogError
 from gateway.analysis.recordings import ReadOptions, RecordingError
+from gateway.analysis.tso_log import OPERATION
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument
 from gateway.cli.prove import prequalify_view as view
-from gateway.cli.prove.prequalify_folder import REPORT, open_folder, save
+from gateway.cli.prove.prequalify_folder import (
+    REPORT,
+    bring_up_to_date,
+    open_folder,
+    save,
+    save_unfinished,
+)
+from gateway.cli.prove.prequalify_folder import as_json as folder_json
 from gateway.cli.prove.prequalify_live import ChargeError, LiveRig, run_live
-from gateway.cli.prove.prequalify_subject import capacities_kw, chosen_trials, subject_of
+from gateway.cli.prove.prequalify_pack import gather, with_statements
+from gateway.cli.prove.prequalify_subject import (
+    capacities_kw,
+    chosen_trials,
+    loads_kw,
+    min_capacities_kw,
+    subject_of,
+)
 from gateway.cli.recording_options import PANEL, reads_recordings, tell
-from gateway.config.measuring import MIN_LAG_S
+from gateway.config.measuring import MIN_LAG_S, reading_age_s
 from gateway.config.site import Site, load_site
 from gateway.flexframe.records import rfc3339
 from gateway.local_api.requests import GetStatus
 from gateway.uplink.local import DaemonError, ask
 from hil.simulation import prequal_rig
+
+
+def _of_the_pack(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, rich_help_panel="The application")
 
 
 @reads_recordings
@@ -52,6 +72,33 @@ def prequalify(
         list[str] | None,
         typer.Option(metavar="PRODUCT=KW", help="Test this, not what is sold. Repeatable."),
     ] = None,
+    min_capacity: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PRODUCT=KW", help="Test at high droop too, for a range of bids."),
+    ] = None,
+    high_load: Annotated[
+        float | None, typer.Option(metavar="KW", help="Test on this baseline, and on --low-load.")
+    ] = None,
+    low_load: Annotated[
+        float | None, typer.Option(metavar="KW", help="Test on this baseline, and on --high-load.")
+    ] = None,
+    generator: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SOURCE", help="A signal generator feeds this meter. Repeatable."),
+    ] = None,
+    hour: Annotated[
+        list[str] | None,
+        _of_the_pack("TIME", "When the hour of real operation starts. Repeatable."),
+    ] = None,
+    applicant: Annotated[str | None, _of_the_pack("NAME", "Who applies.")] = None,
+    area: Annotated[str | None, _of_the_pack("ZONE", "The bidding zone, such as SE3.")] = None,
+    cover_letter: Annotated[Path | None, _of_the_pack("FILE", "It is copied into DIR.")] = None,
+    agreed_log_hz: Annotated[
+        float | None, _of_the_pack("HZ", "The slower rate of test logs that the TSO allows.")
+    ] = None,
+    tested_on: Annotated[
+        str | None, _of_the_pack("DATE", "When the logs that have no date were made.")
+    ] = None,
     show_list: Annotated[bool, typer.Option("--list", help="Only list the tests.")] = False,
     resume: Annotated[
         bool, typer.Option("--resume", help="Keep the tests in DIR that passed; run the rest.")
@@ -65,21 +112,25 @@ def prequalify(
     options: ReadOptions,
 ) -> None:
     """Run the TSO's tests on the real DERs or their models, or judge logs of them."""
-    loaded = load_site(site)
-    subject = subject_of(loaded, capacities_kw(loaded, capacity or []), simulate)
+    loaded = with_statements(
+        load_site(site),
+        applicant=applicant,
+        area=area,
+        cover_letter=cover_letter,
+        agreed_log_hz=agreed_log_hz,
+    )
+    sold_kw = capacities_kw(loaded, capacity or [])
+    min_kw = min_capacities_kw(sold_kw, min_capacity or [])
+    subject = subject_of(loaded, sold_kw, simulate, min_kw, loads_kw(loaded, high_load, low_load))
     trials = chosen_trials(subject, test or [])
     if show_list:
         _list(subject, trials, as_json)
         return
     if out is None:
         raise CommandError("give --out DIR, the folder for the logs and the report")
-    if logs and (simulate or resume):
-        raise CommandError("--logs runs no test, so it goes with neither --simulate nor --resume")
-    if not (logs or subject.measurement_lag_s):
-        raise CommandError(
-            f"{site}: tso.measurement_lag_s: an injected signal skips the meter, and no meter's "
-            f"lag is under {MIN_LAG_S:g} s; give its real lag, or leave the key out"
-        )
+    fed = generator or []
+    _check_usage(loaded, subject, bool(logs), simulate, resume, fed)
+    pack = gather(loaded, subject, hour or [], tested_on)
     source: Source = "logs" if logs else "simulated" if simulate else "live"
     name = loaded.settings.site.id
     results = Results(name, source, subject, rfc3339(time.time()), version("dergate"), asked=trials)
@@ -87,26 +138,48 @@ def prequalify(
         files = list(_log_files(logs or []))
         _judge_logs(results, trials, files, options, frequency_column)
         outdated = open_folder(out, results, resume, files)
-        if not logs:
-            done = {name for name, each in results.outcomes.items() if not each.unshown}
-            left = [t for t in trials if t.name not in done - results.failed_tests()]
-            if left and source == "live":
-                _confirm(loaded, subject, left, yes)
-            for log in outdated:
-                log.replace(f"{log}.outdated")
-            _run(loaded, results, left, out)
+        done = {name for name, each in results.outcomes.items() if not each.unshown}
+        done -= results.failed_tests()
+        left = [] if logs else [trial for trial in trials if trial.name not in done]
+        if left and source == "live":
+            _confirm(loaded, subject, left, fed, yes)
+        bring_up_to_date(out, results, pack, outdated)
+        if left:
+            _run(pack, results, left, fed, out)
     except (RecordingError, LogError) as error:
         raise CommandError(error) from None
     except OSError as error:
         raise CommandError(f"{error.filename or out}: {error.strerror}") from None
-    save(out, results)
+    save(out, results, pack)
     if as_json:
-        print(json.dumps(results.as_json()))
+        print(json.dumps(folder_json(results, pack)))
     else:
-        print(*view.result_lines(results), f"Report: {out / REPORT}", sep="\n")
+        print(
+            *view.result_lines(results),
+            *view.pack_lines(results, pack),
+            f"Report: {out / REPORT}",
+            sep="\n",
+        )
     if results.stopped:
         raise CommandError(f"{results.stopped}; --resume runs what is left", FAILED)
-    raise typer.Exit(0 if results.tests_passed else FAILED)
+    is_hour_bad = any(isinstance(h, Operation) and not h.passed for h in pack.hours.values())
+    raise typer.Exit(0 if results.tests_passed and not (hour and is_hour_bad) else FAILED)
+
+
+def _check_usage(
+    site: Site, subject: Subject, logs: bool, simulate: bool, resume: bool, fed: Sequence[str]
+) -> None:
+    if logs and (simulate or resume):
+        raise CommandError("--logs runs no test, so it goes with neither --simulate nor --resume")
+    if not (logs or subject.measurement_lag_s):
+        raise CommandError(
+            f"{site.path}: tso.measurement_lag_s: an injected signal skips the meter, and no "
+            f"meter's lag is under {MIN_LAG_S:g} s; give its real lag, or leave the key out"
+        )
+    if fed and (logs or simulate):
+        raise CommandError("--generator is for live tests, so not for --simulate or --logs")
+    if not {*fed} <= {*(sources := site.settings.frequency.sources)}:
+        raise CommandError(f"--generator: the frequency sources are {', '.join(sources)}")
 
 
 def _list(subject: Subject, trials: Sequence[Trial], as_json: bool) -> None:
@@ -126,7 +199,7 @@ def _log_files(paths: Sequence[Path]) -> Iterator[Path]:
         if not path.is_dir():
             yield path
         elif found := [p for p in path.glob("[!.]*") if p.suffix.lower() == ".csv"]:
-            yield from sorted(found)
+            yield from sorted(p for p in found if f"_{OPERATION}_" not in p.name)
         else:
             raise CommandError(f"{path}: holds no .csv file")
 
@@ -145,20 +218,21 @@ def _judge_logs(
                 raise CommandError(f"{file}: is a second log of {name}; give it or {other.log}")
 
 
-def _run(site: Site, results: Results, trials: list[Trial], out: Path) -> None:
-    tso, subject, live = site.settings.tso, results.subject, results.source == "live"
+def _run(pack: Pack, results: Results, trials: list[Trial], fed: Sequence[str], out: Path) -> None:
+    site, subject, live = pack.site, results.subject, results.source == "live"
+    tso, age_s = site.settings.tso, max((reading_age_s(site, name) for name in fed), default=None)
     resource = (tso.resource or site.settings.site.id) + ("" if live else SIMULATED)
-    recorder = Recorder(out, resource, tso.area, tso.timezone, live, subject.power)
+    recorder = Recorder(out, resource, tso.area, tso.timezone, live, subject.power, age_s)
     progress = view.Progress(trials)
-    if live and trials:
-        outcomes = run_live(LiveRig(site), subject, trials, recorder, progress)
+    if live:
+        outcomes = run_live(LiveRig(site, fed), subject, trials, recorder, progress)
     else:
         outcomes = prequal_rig.simulate(site, subject, trials, recorder, time.time() // 60 * 60)
     for ending in (signal.SIGINT, signal.SIGTERM):
         signal.signal(ending, signal.default_int_handler)
     try:
         for outcome in outcomes:
-            _keep(out, results, outcome)
+            _keep(out, results, pack, outcome)
             progress.finish(outcome)
     except KeyboardInterrupt:
         results.stopped = "Stopped: interrupted"
@@ -169,17 +243,18 @@ def _run(site: Site, results: Results, trials: list[Trial], out: Path) -> None:
         progress.close()
 
 
-def _keep(out: Path, results: Results, outcome: Outcome) -> None:
+def _keep(out: Path, results: Results, pack: Pack, outcome: Outcome) -> None:
     earlier = results.outcomes.get(outcome.trial.name)
     results.outcomes[outcome.trial.name] = outcome
     if earlier and earlier.log != outcome.log:
         (out / earlier.log).replace(out / f"{earlier.log}.failed")
     if results.source == "live":
-        # Should this process die, what is on disk must not read as a finished run.
-        save(out, replace(results, stopped="Not finished: the tests were still running"))
+        save_unfinished(out, results, pack)
 
 
-def _confirm(site: Site, subject: Subject, trials: Sequence[Trial], yes: bool) -> None:
+def _confirm(
+    site: Site, subject: Subject, trials: Sequence[Trial], fed: Sequence[str], yes: bool
+) -> None:
     products = dict.fromkeys(trial.product for trial in trials)
     conditions = [each for product in products for each in subject.conditions[product]]
     if refused := view.failure_lines(each for each in conditions if each.id == REFUSED):
@@ -192,6 +267,10 @@ def _confirm(site: Site, subject: Subject, trials: Sequence[Trial], yes: bool) -
         advice = f"`dergate run {site.path}` starts it, and --simulate needs none"
         raise CommandError(f"{error}; {advice}", FAILED) from None
     warning = f"This moves real power, and {site.settings.site.id} delivers no reserve meanwhile."
+    if fed:
+        warning += f" The DERs will follow whatever the generator shows {', '.join(fed)}."
+        if {*fed} == {*site.settings.frequency.sources}:
+            warning += " No source is left to watch the grid, so no disturbance will end a test."
     print(*view.plan_lines(subject, trials), warning, sep="\n", file=sys.stderr)
     if unmet := view.failure_lines(conditions):
         print("Whatever the tests show, the site cannot pass:", *unmet, sep="\n", file=sys.stderr)

@@ -19,7 +19,14 @@ from gateway.config.site import Site
 from gateway.config.tested import fingerprint_of_tests
 from gateway.control.products import PRODUCTS
 from gateway.flexframe.records import Sample
-from gateway.local_api.requests import EndInjection, GetStatus, InjectSignal, ReplyT, Request
+from gateway.local_api.requests import (
+    MAX_FED_S,
+    EndInjection,
+    GetStatus,
+    InjectSignal,
+    ReplyT,
+    Request,
+)
 from gateway.uplink.local import DaemonError, ask
 
 _STALLED_S, _STALLED_PCT = 600, 0.1
@@ -29,8 +36,15 @@ class ChargeError(Exception):
     """The storage cannot be brought to where a test starts."""
 
 
+def _limit_s(trial: Trial) -> float:
+    """With a generator. Whoever works it gets a quarter of an hour, and may hold steps longer."""
+    return MAX_FED_S if trial.kind in ("energy", "soc") else 900 + 1.5 * trial.min_duration_s
+
+
 class LiveRig:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, fed: Sequence[str] = ()) -> None:
+        """`fed` are the frequency sources that a signal generator feeds."""
+        self.fed = [name for name in site.settings.frequency.sources if name in fed]
         self._state_dir, self._meter = site.settings.site.state_dir, meter_path(site)
         self._fingerprint = fingerprint_of_tests(site, PRODUCTS)
         self._run = uuid.uuid4().hex
@@ -64,6 +78,9 @@ class LiveRig:
                 step_hz=meter.step_hz or 0.0,
                 lag_s=meter.lag_s,
                 fingerprint=self._fingerprint,
+                baseline_kw=trial.baseline_kw,
+                fed=self.fed,
+                limit_s=_limit_s(trial),
             )
         )
         return self._epoch_s + answer["at_s"], answer["sample"]
@@ -114,6 +131,9 @@ def run_live(
     for trial in trials:
         try:
             rig.prepare(subject, trial, progress.show)
+            if rig.fed and not trial.activated:
+                rig.end()  # The test's time limit is its own.
+                progress.ask_for_signal(trial)
             progress.show(f"{trial.name} is starting")
             trace, log = recorder.record(trial, rig, progress.watch)
         finally:

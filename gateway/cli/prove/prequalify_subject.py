@@ -29,22 +29,7 @@ _MIN_KW, _MAX_KW = 0.1, 1e6
 
 def capacities_kw(site: Site, requested: Sequence[str]) -> dict[str, float]:
     """`--capacity` replaces the whole of `[reserves]`."""
-    found = {} if requested else dict(site.standing_orders().sold_kw)
-    for text in requested:
-        name, _, number = (part.strip() for part in text.partition("="))
-        if name not in TITLES:
-            raise CommandError(f'--capacity: no product "{name}"; {suggestion(name, TITLES)}')
-        try:
-            kw = float(number)
-        except ValueError:
-            kw = math.nan
-        if not _MIN_KW <= kw <= _MAX_KW or name in found:
-            raise CommandError(
-                f"--capacity {text}: give each product once, with {_MIN_KW:g} to "
-                f"{_MAX_KW:,.0f} kW, as in --capacity {name}=50"
-            )
-        found[name] = kw
-    if not found:
+    if not (found := _by_product("--capacity", requested) or dict(site.standing_orders().sold_kw)):
         raise CommandError(
             f"{site.path}: [reserves] sells nothing, so no test applies; "
             "name what to test, as in --capacity fcr_n=20"
@@ -52,9 +37,52 @@ def capacities_kw(site: Site, requested: Sequence[str]) -> dict[str, float]:
     return found
 
 
+def min_capacities_kw(sold_kw: Mapping[str, float], requested: Sequence[str]) -> dict[str, float]:
+    found = _by_product("--min-capacity", requested)
+    for name, kw in found.items():
+        if kw >= (full_kw := sold_kw.get(name, 0)):
+            raise CommandError(
+                f"--min-capacity {name}={kw:g}: must be below the capacity tested, {full_kw:g} kW"
+            )
+    return found
+
+
+def loads_kw(site: Site, high_kw: float | None, low_kw: float | None) -> tuple[float, ...]:
+    if high_kw is None and low_kw is None:
+        return ()
+    if high_kw is None or low_kw is None or high_kw == low_kw:
+        raise CommandError("give both --high-load and --low-load, with different baselines")
+    min_kw, max_kw = (sum(der.range_kw[end] for der in site.spec().ders) for end in (0, 1))
+    if not (min_kw <= high_kw <= max_kw and min_kw <= low_kw <= max_kw):
+        raise CommandError(
+            f"--high-load and --low-load are baselines, from {min_kw:g} to {max_kw:g} kW on this "
+            "site; positive is injection"
+        )
+    return high_kw, low_kw
+
+
+def _by_product(option: str, requested: Sequence[str]) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for text in requested:
+        name, _, number = (part.strip() for part in text.partition("="))
+        if name not in TITLES:
+            raise CommandError(f'{option}: no product "{name}"; {suggestion(name, TITLES)}')
+        try:
+            kw = float(number)
+        except ValueError:
+            kw = math.nan
+        if not _MIN_KW <= kw <= _MAX_KW or name in found:
+            raise CommandError(
+                f"{option} {text}: give each product once, with {_MIN_KW:g} to "
+                f"{_MAX_KW:,.0f} kW, as in {option} {name}=50"
+            )
+        found[name] = kw
+    return found
+
+
 def chosen_trials(subject: Subject, names: Sequence[str]) -> list[Trial]:
     def meant(trial: Trial) -> set[str]:
-        return {trial.name, trial.product, f"{trial.product}.{trial.kind}"}
+        return {trial.name, trial.sequence, trial.product, f"{trial.product}.{trial.kind}"}
 
     trials = plan(subject)
     known = set().union(*map(meant, trials))
@@ -64,7 +92,13 @@ def chosen_trials(subject: Subject, names: Sequence[str]) -> list[Trial]:
     return [trial for trial in trials if not names or meant(trial).intersection(names)]
 
 
-def subject_of(site: Site, sold_kw: Mapping[str, float], on_bench: bool = False) -> Subject:
+def subject_of(
+    site: Site,
+    sold_kw: Mapping[str, float],
+    on_bench: bool = False,
+    min_kw: Mapping[str, float] | None = None,
+    loads_kw: tuple[float, ...] = (),
+) -> Subject:
     if (nominal_hz := site.settings.frequency.nominal_hz) != 50:
         raise CommandError(f"{site.path}: the tests are for 50 Hz grids, not {nominal_hz:g} Hz")
     if site.settings.tso.power == "connection" and not site.settings.connection.meter:
@@ -82,7 +116,11 @@ def subject_of(site: Site, sold_kw: Mapping[str, float], on_bench: bool = False)
         sold_kw=sold_kw,
         reservoir=reservoir,
         energy_tests=dict(tests),
-        conditions=conditions(site, sold_kw, on_bench),
+        conditions=conditions(site, sold_kw, on_bench, loads_kw),
+        min_kw=min_kw or {},
+        loads_kw=loads_kw,
+        min_stages=stages_of(spec.ders, min_kw or {}),
+        is_all_storage=not unstored_kw(spec),
         fingerprints={name: _fingerprint(site, name, on_bench) for name in sold_kw},
         power=_power_source(site),
         nem_share={name: each.nem_share for name, each in managed.items()},

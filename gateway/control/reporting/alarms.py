@@ -1,5 +1,6 @@
 """What is wrong, as of the controller's last step."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 
 from gateway.control.controller import Controller, Decision
@@ -18,6 +19,7 @@ _SOURCE_FAULTS = {
     Quality.STALE: "has given no usable reading for too long",
     Quality.IMPLAUSIBLE: "gives no value, or an impossible one",
     Quality.FROZEN: "is frozen: its value has stopped changing",
+    Quality.IN_TEST: "is fed by a signal generator, or has yet to show the grid again",
 }
 
 
@@ -39,11 +41,15 @@ def control_alarms(controller: Controller, decision: Decision, now: float) -> li
         for code, text in _der_faults(der)
     ]
     found += _connection_alarms(controller)
-    if decision.frequency is None:
+    test = controller.orders.test
+    if decision.frequency is None and not (test and test.fed):
         message = "no trusted frequency: the response is zero and capacity is withdrawn"
         found.append(Alarm(code="no_frequency", message=message))
-    if test := controller.orders.test:
+    if test:
         message = f"the test {test.name} is running: no capacity is offered until it ends"
+        if test.fed:
+            left_min = math.ceil((test.ends_at - now) / 60)
+            message += f", within {left_min} min; it follows a signal generator at {test.fed[0]}"
         return [*found, Alarm(code="test_mode", message=message)]
     if error_kw := controller.supervision.error_kw:
         side = "above" if error_kw > 0 else "below"

@@ -3,6 +3,7 @@
 This is apart from the step itself, which runs at every reading and must stay cheap.
 """
 
+from gateway.control.active_orders import Test
 from gateway.control.controller import Controller, Decision
 from gateway.control.ders.der import Der
 from gateway.control.products.reservoir import ReservoirProduct
@@ -37,7 +38,7 @@ def build_sample(
         "max_kw": _kw(min(sum([der.limits.confirmed[1] for der in ders]), ceiling_kw)),
         "soc_pct": _rounded(_soc_pct(ders), 2),
         "test": test.name if test else None,
-        "applied_hz": round(test.frequency_hz, 4) if test else None,
+        "applied_hz": round(_applied_hz(controller, test), 4) if test else None,
         "products": _products(controller, decision),
         "ders": {der.name: _der(der, decision, controller.baselines.kw[der]) for der in ders},
     }
@@ -50,6 +51,13 @@ def build_sample(
     if reactive or decision.reactive_kvar:
         found["reactive_kvar"] = _kw(sum(reactive)) if reactive else None
     return found
+
+
+def _applied_hz(controller: Controller, test: Test) -> float:
+    """A generator's is the meter's newest value, also while that waits at the spike gate."""
+    if test.fed and controller.followed and controller.followed.samples.recent:
+        return controller.followed.samples.recent[-1][1]
+    return test.frequency_hz
 
 
 def _soc_pct(ders: list[Der]) -> float | None:

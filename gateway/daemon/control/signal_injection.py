@@ -4,8 +4,12 @@ The baselines stay as the test found them, whatever orders start or end meanwhil
 orders still wins, and ends the test, since its result would be false. So does a real grid that
 needs the reserves or can no longer be seen, and so does the end of the requests. A run that was
 ended so is refused from then on: it must not start again unseen.
+
+With a signal generator the site's meter shows the signal, and only its other sources see the grid.
+Such a test also ends at its time limit, and when that meter gives no usable reading.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -41,6 +45,8 @@ class SignalInjection:
         return self._orders is not None
 
     def check_settings(self, request: InjectSignal, site: Site) -> None:
+        if not {*request.fed} <= {*(sources := site.settings.frequency.sources)}:
+            raise RequestError(f"fed: the frequency sources are {', '.join(sources)}")
         if request.fingerprint is None:
             return
         if self._in_force is None or self._in_force[0] is not site:
@@ -55,22 +61,37 @@ class SignalInjection:
     ) -> None:
         if not request.sold_kw.keys() <= PRODUCTS.keys():
             raise RequestError(f"sold_kw: the products are {', '.join(PRODUCTS)}")
-        if self._orders and (cause := self._of_the_grid(frequency) or self._lapse(now)):
+        # With a generator `frequency` may be its signal, so `watch` judges the step that follows.
+        if self._orders and (cause := self._lapse(now)):
             self._abort(cause)
+        unfit = None if request.fed else self._of_the_grid(frequency)
+        if unfit and request.run == self._run and self._orders:
+            self._abort(unfit)
         self.check_not_ended(request.run)
         if self._orders and request.run != self._run:
             raise RequestError("another test is running")
-        if cause := self._of_the_grid(frequency):
-            raise RequestError(f"no test can start: {cause}")
+        if unfit:
+            raise RequestError(f"no test can start: {unfit}")
         if not self._orders:
             self._tell("test_started", "test mode began: no capacity is offered until it ends")
-        assert frequency
+        if request.fed:
+            running = self._orders.test if self._orders else None
+            ends_at = min(now + request.limit_s, running.ends_at if running else math.inf)
+            test = Test(request.name, request.frequency_hz, fed=(*request.fed,), ends_at=ends_at)
+        else:
+            assert frequency
+            test = Test(request.name, request.frequency_hz, _meter_path(request, frequency))
         self._run, self._until = request.run, now + LEASE_S
+        frozen = self._orders or booked
+        if request.baseline_kw is not None:
+            frozen = replace(
+                frozen, baselines_kw={**frozen.baselines_kw, None: request.baseline_kw}
+            )
         self._orders = replace(
-            self._orders or booked,
+            frozen,
             sold_kw=request.sold_kw,
             activation_kw=request.activation_kw,
-            test=Test(request.name, request.frequency_hz, _meter_path(request, frequency)),
+            test=test,
         )
 
     def check_not_ended(self, run: str | int) -> None:
@@ -96,7 +117,7 @@ class SignalInjection:
         """Returns whether this step has ended the test. Its setpoints are then not to be used."""
         if not self._orders:
             return False
-        cause = self._of_the_grid(decision.frequency) or self._lapse(now)
+        cause = self._of_the_sources(now, controller, decision) or self._lapse(now)
         if cause := cause or _of_limits(controller, decision):
             self._abort(cause)
         return cause is not None
@@ -107,6 +128,16 @@ class SignalInjection:
 
     def _lapse(self, now: float) -> str | None:
         return "the program that ran it fell silent" if now >= self._until else None
+
+    def _of_the_sources(self, now: float, controller: Controller, decision: Decision) -> str | None:
+        if (test := controller.orders.test) and test.fed:
+            if now >= test.ends_at:
+                return "it has reached its time limit"
+            if controller.followed is None:
+                return f"{test.fed[0]}, which the generator feeds, gives no usable reading"
+            if all(source.name in test.fed for source in controller.selector.sources):
+                return None
+        return self._of_the_grid(decision.frequency)
 
     def _of_the_grid(self, frequency: Trusted | None) -> str | None:
         if frequency is None:

@@ -9,6 +9,8 @@ from gateway.analysis.prequal.sequences import Step
 from gateway.analysis.prequal.trace import PowerSource
 from gateway.config.measuring import sine_lag_s
 from gateway.config.site import load_site
+from gateway.config.proof import Proof
+from gateway.state import proofs
 from tests.sites import write_site
 
 KWH, POLL, MIN_KW = "capacity_kwh = 1000", "poll_hz = 50", "min_kw = -100"
@@ -55,6 +57,13 @@ def test_check_tells_of_the_power_that_continental_fcr_lacks(tmp_path, sold_kw, 
     sold = "fcr_n_kw = 20\nfcr_d_up_kw = 40\nfcr_d_down_kw = 40"
     site = load_site(write_site(tmp_path, change={sold: f"fcr_ce_kw = {sold_kw}"}))
     assert any("limit ≥ 125 kW" in cause for _, cause in foreseen_failures(site)) == is_told
+
+
+@pytest.mark.parametrize("signs", [True, False])
+def test_a_register_that_a_meter_has_contradicted_gives_no_pass(tmp_path, signs):
+    (tmp_path / "state").mkdir()
+    proofs.remember(load_site(write_site(tmp_path)), "bess", Proof(signs))
+    assert bool(unmet(tmp_path, N, {})) != signs
 
 
 def unmet(folder, sold_kw, change):

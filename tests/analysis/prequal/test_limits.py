@@ -373,6 +373,17 @@ def test_no_lag_is_added_where_the_meter_saw_the_signal():
     assert outcome.sine.transfer == pytest.approx(1)
 
 
+def test_the_meters_own_reading_is_not_the_generators_signal():
+    def copied(trace):
+        trace.grid_hz = trace.signal
+
+    with pytest.raises(LogError, match="no copy"):
+        run(replace(N, measurement_lag_s=0), "fcr_n.sine_10", 0.2, edit=copied)
+    outcome = run(UP, RAMP, 0.2, edit=lambda trace: setattr(trace, "signal_late_s", 1))
+    energy_s = next(each.figure for each in outcome.requirements if each.id == "R3")
+    assert energy_s == pytest.approx(6.667 - 1, abs=0.01)
+
+
 def test_a_fast_log_of_a_slow_register_shows_the_registers_rate():
     def edit(trace):
         trace.power_kw = [trace.power_kw[row - row % 5] for row in range(len(trace.power_kw))]

@@ -9,8 +9,9 @@ import pytest
 from gateway.analysis.prequal.plan import EnergyTest, Subject
 from tests.analysis.prequal.plants import record, trial_named
 from tests.chromium import shown
+from tests.cli.in_process import dergate
 from tests.peers import wait_for
-from tests.sites import DERGATE, ROOT, dergate, write_site
+from tests.sites import DERGATE, ROOT, write_site
 
 # A gain of 90 % is for R1 to find, and must not fail the energy test too.
 SMALL = {"capacity_kwh = 1000": "capacity_kwh = 70\nmodel.gain = 0.9"}
@@ -33,7 +34,9 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     done = dergate("prequalify", site, "--simulate", "--out", out)
     assert done.returncode == 0, done.stdout + done.stderr
     results = results_in(out)
-    assert (results["passed"], results["complete"], results["source"]) == (True, True, "simulated")
+    assert (results["passed"], results["complete"], results["source"]) == (True, False, "simulated")
+    assert results["tests_complete"]
+    assert {"real_tests", "hour", "load_type"} <= {each["id"] for each in results["still_to_add"]}
     assert results["products"]["fcr_d_up"]["qualified_kw"] == 80
     assert {each["id"] for each in results["requirements"]} >= {
         f"R{number}" for number in (1, 2, 3, 5, 6, 7, 11)
@@ -46,8 +49,10 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     assert [float(rows[3000][name]) for name in ("ApplFreqSig", "InsAcPow")] == [49.5, 0]
     assert float(rows[0]["InsAcPow"]) == -0.08
 
-    again = dergate("prequalify", site, "--logs", out, "--out", tmp_path / "again", "--json")
-    assert figures(json.loads(again.stdout)) == pytest.approx(figures(results), abs=0.11)
+    options = "--logs", out / log, "--test", "fcr_d_up.ramp", "--json"
+    again = dergate("prequalify", site, *options, "--out", tmp_path / "again")
+    of_the_ramp = {key: x for key, x in figures(results).items() if "linearity" not in str(key)}
+    assert figures(json.loads(again.stdout)) == pytest.approx(of_the_ramp, abs=0.11)
     assert json.loads(again.stdout)["simulated"]
 
 
@@ -144,6 +149,15 @@ def test_a_foreign_log_is_judged_on_its_measured_power(tmp_path, heading, scale,
         (["--test", "ffr"], '"ffr" does not apply here'),
         (["--simulate", "--resume"], "no results.json to resume"),
         (["--logs", "absent.csv"], "absent.csv"),
+        (["--min-capacity", "fcr_n=20"], "below the capacity tested, 20 kW"),
+        (["--high-load", "10"], "give both"),
+        (["--high-load", "nan", "--low-load", "0"], "from -100 to 100 kW"),
+        (["--generator", "bess"], "the frequency sources are main"),
+        (["--area", "SE_3"], "--area"),
+        (["--agreed-log-hz", "0.5"], "--agreed-log-hz"),
+        (["--cover-letter", "absent.pdf"], "absent.pdf is no file"),
+        (["--hour", "2h"], "recorded nothing"),
+        (["--hour", "soon"], "is not a date"),
     ],
 )
 def test_bad_usage_names_its_cause(tmp_path, options, cause):
@@ -191,7 +205,7 @@ def test_a_live_test_needs_consent_moves_power_and_ends_in_each_way(
     daemon = start_daemon(site)
     daemon.wait_alarms()
     command = ["prequalify", site, "--out", out, "--test", "fcr_d_up.sine_10"]
-    refused = dergate(*command, stdin=subprocess.DEVNULL)
+    refused = dergate(*command)
     assert (refused.returncode, "--yes" in refused.stderr) == (2, True)
 
     text = site.read_text()

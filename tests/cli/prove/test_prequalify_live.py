@@ -1,9 +1,11 @@
 """The live rig on virtual time, with the daemon's own test mode in front of a simulation."""
 
 import cmath
+import math
 
 import pytest
 
+from gateway.analysis.prequal.logs import judge_log
 from gateway.analysis.prequal.recorder import Recorder
 from gateway.cli.prove.prequalify_live import ChargeError, LiveRig, run_live
 from gateway.cli.prove.prequalify_subject import chosen_trials, subject_of
@@ -16,12 +18,13 @@ from tests.sites import write_site
 
 
 class VirtualRig(LiveRig):
-    def __init__(self, site, soc_pct):
+    def __init__(self, site, soc_pct, fed=(), meter_hz=lambda now: 50 + now % 7 / 1000):
+        self._meter_hz = meter_hz
         self.simulation = Simulation(site)
         self.simulation.plants["bess"].soc_pct = soc_pct
         self.mode, self._standing = SignalInjection(0.1, lambda *_: None), site.standing_orders()
         self.simulation.step(50.0)
-        super().__init__(site)
+        super().__init__(site, fed)
 
     def _now(self):
         return self.simulation.now
@@ -36,7 +39,9 @@ class VirtualRig(LiveRig):
         elif isinstance(request, EndInjection):
             self.mode.finish(request.run)
         self.simulation.orders = self.mode.orders(self._standing)
-        self.simulation.step(50 + now % 7 / 1000)
+        decision = self.simulation.step(self._meter_hz(now))
+        if self.mode.watch(now, self.simulation.controller, decision):
+            self.mode.check_not_ended(request.run)
         sample = self.simulation.sample()
         return {"at_s": now, "sample": sample, **sample}
 
@@ -59,6 +64,26 @@ def test_the_charge_is_brought_back_before_a_test(tmp_path):
     drawn_pct = 100 * 20 * 225 / 3600 / 50
     assert rig.simulation.plants["bess"].soc_pct == pytest.approx(50 - drawn_pct, abs=0.5)
     assert not rig.mode.is_running
+
+
+def test_a_generators_signal_is_followed_on_a_load_and_logged(tmp_path):
+    def meter_hz(now):
+        """It stands for longer than a meter may, and is then as the test needs it."""
+        return 50.0 if now < 125 else 49.7 + 0.1 * math.sin(max(now - 135, 0) * math.tau / 10)
+
+    site = load_site(write_site(tmp_path))
+    subject = subject_of(site, {"fcr_d_up": 40}, loads_kw=(25, 0))
+    rig, trials = (
+        VirtualRig(site, 50, ["main"], meter_hz),
+        chosen_trials(subject, ["fcr_d_up.sine_10"]),
+    )
+    recorder = Recorder(tmp_path, "site", "FI", "UTC", meter_age_s=0.04)
+    (outcome,) = run_live(rig, subject, trials, recorder, Progress(trials))
+    s = 0.628j
+    plant = cmath.exp(-(0.05 + 0.1) * s) / (0.2 * s + 1)
+    assert outcome.sine.transfer * (1 + s) == pytest.approx(plant, abs=0.05)
+    assert outcome.trace.baseline_kw[0] == 25
+    assert judge_log(subject, trials, tmp_path / outcome.log)[0].trace.signal_late_s == 0.14
 
 
 def test_a_charge_that_will_not_move_stops_the_run_and_says_what_is_needed(tmp_path):

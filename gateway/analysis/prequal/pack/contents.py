@@ -1,0 +1,181 @@
+"""What the pack holds, and what the applicant must still add (TR 2.3, 4, 5.1 and 5.4)."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from gateway.analysis import tso_log
+from gateway.analysis.prequal.pack.data import Data, Figures
+from gateway.analysis.prequal.pack.hour import DAY_S, YEAR_S, NoHour
+from gateway.analysis.prequal.pack.operation import Operation
+from gateway.analysis.prequal.plan import NORDIC_FCR, TITLES
+from gateway.analysis.prequal.results import Outcome, Results, requirement_json
+from gateway.config.site import Site
+from gateway.flexframe.records import rfc3339
+
+_TSO_NAME = re.compile(r"[^_]+_[^_]+_[^_]+_([^_]*)_(?:UTC|CET)_(\d{8})T[\dT-]+_[^_]+(?:_\d+)?\.csv")
+_FIRST_DATE_S = 1e9
+"""Times before this are running seconds."""
+_ONLY_THE_APPLICANT_KNOWS = {
+    "applicant": "The applicant's name",
+    "area": "The bidding zone, which is also a part of each log's name",
+    "load_type": "The type of load",
+    "measuring_point": "The point that the TSO has agreed to, as the power is not the connection's",
+    "frequency_accuracy_mhz": "The frequency meter's accuracy, from its data sheet",
+    "power_accuracy_pct": "The accuracy of the power, over the whole chain of measurement",
+}
+
+
+class Lack(NamedTuple):
+    id: str
+    text: str
+
+
+def tested_s(outcome: Outcome) -> float | None:
+    """When a test was run, by its log's stamps, or else by the log's name."""
+    if outcome.trace.time_s[0] > _FIRST_DATE_S:
+        return outcome.trace.time_s[0]
+    if named := _TSO_NAME.fullmatch(outcome.log):
+        try:
+            return datetime.strptime(named[2], "%Y%m%d").replace(tzinfo=UTC).timestamp()
+        except ValueError:
+            return None
+    return None
+
+
+@dataclass(frozen=True, slots=True)
+class Pack:
+    site: Site
+    data: Data
+    hours: Mapping[str, Operation | NoHour]
+    now_s: float
+    stated_test_s: float | None = None
+    """When the applicant says that logs without a date were made."""
+
+    @property
+    def cover_letter(self) -> str | None:
+        """Its name in the pack."""
+        letter = self.site.settings.tso.cover_letter
+        return f"cover-letter{letter.suffix}" if letter and letter.is_file() else None
+
+    @property
+    def operation_logs(self) -> dict[str, str]:
+        tso = self.site.settings.tso
+        resource = tso.resource or self.site.settings.site.id
+        return {
+            product: tso_log.file_name(
+                resource,
+                product,
+                tso_log.OPERATION,
+                tso.area,
+                tso.timezone,
+                hour.rows[0][0],
+                hour.rows[-1][0] + 1,
+                1.0,
+            )
+            for product, hour in self.hours.items()
+            if isinstance(hour, Operation)
+        }
+
+    def lacks(self, results: Results) -> list[Lack]:
+        tests = *_of_the_tests(results), *self._of_the_logs(results)
+        return [*tests, *self._of_the_hours(), *self._of_the_data()]
+
+    def as_json(self, results: Results) -> dict[str, Any]:
+        lacks, data = self.lacks(results), self.data
+        tables = {"products": data.products, "sources": data.sources, "ders": data.ders}
+        return {
+            "complete": not lacks,
+            "still_to_add": [lack._asdict() for lack in lacks],
+            "application": {"entity": _figures_json(data.entity)}
+            | {key: {n: _figures_json(f) for n, f in each.items()} for key, each in tables.items()},
+            "operation": {product: self._hour_json(product) for product in self.hours},
+            "cover_letter": self.cover_letter,
+        }
+
+    def _hour_json(self, product: str) -> dict[str, Any] | None:
+        if not isinstance(hour := self.hours[product], Operation):
+            return None
+        return {
+            "log": self.operation_logs[product],
+            "start": rfc3339(hour.rows[0][0]),
+            "end": rfc3339(hour.rows[-1][0]),
+            "passed": hour.passed,
+            "requirements": [requirement_json(product, "operation", r) for r in hour.requirements],
+        }
+
+    def _of_the_logs(self, results: Results) -> Iterator[Lack]:
+        if results.is_simulated:
+            return
+        undated, old, misnamed = [], [], []
+        for name, outcome in results.outcomes.items():
+            at_s = tested_s(outcome) or self.stated_test_s
+            if at_s is None or at_s > self.now_s + 30 * DAY_S:
+                undated.append(name)
+            elif at_s < self.now_s - YEAR_S:
+                old.append(name)
+            named = _TSO_NAME.fullmatch(outcome.log)
+            is_foreign = results.source == "logs" and outcome.trial.product in NORDIC_FCR
+            if is_foreign and not (named and named[1] not in ("", "Area")):
+                misnamed.append(name)
+        for id, names, text in (
+            ("test_dates", undated, "The date of these tests, with --tested-on"),
+            ("test_age", old, "New results, as these are over a year old"),
+            ("log_names", misnamed, "These tests' logs in the TSO's format, and under its names"),
+        ):
+            if names:
+                yield Lack(id, f"{text}: {', '.join(names)}")
+
+    def _of_the_hours(self) -> Iterator[Lack]:
+        by_cause: dict[str, list[str]] = {}
+        for product, hour in self.hours.items():
+            if isinstance(hour, NoHour):
+                by_cause.setdefault(hour.cause, []).append(TITLES[product])
+            elif unmet := [each for each in hour.requirements if not each.passed]:
+                figures = (f"{r.name}: {r.figure_text}; limit {r.limit_text}" for r in unmet)
+                cause = f"the one from {rfc3339(hour.rows[0][0])} fails. {'. '.join(figures)}"
+                by_cause.setdefault(cause, []).append(TITLES[product])
+        for cause, titles in by_cause.items():
+            yield Lack("hour", f"An hour of real operation of {', '.join(titles)}: {cause}")
+
+    def _of_the_data(self) -> Iterator[Lack]:
+        tso, ders = self.site.settings.tso, self.site.settings.ders
+        if not self.cover_letter:
+            how = f"{tso.cover_letter} is no file" if tso.cover_letter else "give --cover-letter"
+            yield Lack("cover_letter", f"A cover letter with the reason for applying: {how}")
+        for key, words in _ONLY_THE_APPLICANT_KNOWS.items():
+            if key in self.data.entity and self.data.entity[key].value is None:
+                yield Lack(key, f"{words}: set tso.{key}")
+        rated_mw = sum(max(-der.min_kw, der.max_kw) for der in ders.values()) / 1000
+        worst_pct = 5 if rated_mw < 1.5 else 1 if rated_mw < 10 else 0.5
+        for key, words, worst in (
+            ("frequency_accuracy_mhz", "A frequency meter that is accurate to {:g} mHz", 10),
+            ("power_accuracy_pct", "A measurement of power that is accurate to {:g} %", worst_pct),
+        ):
+            if (stated := getattr(tso, key) or 0) > worst:
+                yield Lack(key, f"{words.format(worst)}: tso.{key} is {stated:g}")
+        for names, figures in self.data.ders.items():
+            if "max_kva" in figures and figures["max_kva"].value is None:
+                yield Lack("max_kva", f"The rated apparent power of {names}: set its max_kva")
+            if "default" in (figures["dead_time_s"].source, figures["lag_s"].source):
+                how = "run `dergate commission`, or set model.dead_time_s and model.lag_s"
+                yield Lack("speed", f"The speed of {names}, which is only a guess: {how}")
+
+
+def _of_the_tests(results: Results) -> Iterator[Lack]:
+    if results.is_simulated:
+        yield Lack("real_tests", "Tests of the real DERs, as a simulation is only a rehearsal")
+    if results.stopped:
+        yield Lack("tests", "The rest of this run, with --resume")
+    for product in results.products:
+        if missing := results.missing(product):
+            count = f"{len(missing)} of {len(results.trials(product))}"
+            yield Lack("tests", f"The tests of {TITLES[product]} that are still to run: {count}")
+        elif not results.bids_kw(product):
+            yield Lack("pass", f"Tests of {TITLES[product]} in which some capacity qualifies")
+
+
+def _figures_json(figures: Figures) -> dict[str, Any]:
+    return {key: asdict(figure) for key, figure in figures.items()}
