@@ -16,7 +16,7 @@ from gateway.analysis.prequal.verdict import Requirement
 
 SOURCES = {
     "simulated": "Simulated: the controller ran against models of the DERs; no real power moved",
-    "live": "Live: the running gateway injected the signals, and the DERs' power was measured",
+    "live": "Live: the running gateway followed the signals, and the DERs' power was measured",
     "logs": "From logs: judged from recordings that were made beforehand",
 }
 _KINDS = {
@@ -42,6 +42,9 @@ def source_lines(results: Results) -> list[str]:
     power, source = results.power, SOURCES[results.source]
     if results.is_simulated and results.source == "logs":
         source += ", in a simulation; no real power moved"
+    if fed := [name for name, each in results.outcomes.items() if each.trace.signal_late_s]:
+        which = "each test" if len(fed) == len(results.outcomes) else ", ".join(fed)
+        source += f". A signal generator fed the meter in {which}"
     rate = f", with a new value every {power.interval_s:g} s" if power.interval_s else ""
     checked = "No second meter confirms it"
     if results.is_cross_checked:

@@ -8,8 +8,8 @@ from gateway.analysis.prequal.runner import run_trial
 from gateway.analysis.prequal.sequences import Step
 from gateway.analysis.prequal.trace import PowerSource
 from gateway.config.measuring import sine_lag_s
-from gateway.config.site import load_site
 from gateway.config.proof import Proof
+from gateway.config.site import load_site
 from gateway.state import proofs
 from tests.sites import write_site
 

@@ -18,14 +18,6 @@ from gateway.flexframe.records import rfc3339
 _TSO_NAME = re.compile(r"[^_]+_[^_]+_[^_]+_([^_]*)_(?:UTC|CET)_(\d{8})T[\dT-]+_[^_]+(?:_\d+)?\.csv")
 _FIRST_DATE_S = 1e9
 """Times before this are running seconds."""
-_ONLY_THE_APPLICANT_KNOWS = {
-    "applicant": "The applicant's name",
-    "area": "The bidding zone, which is also a part of each log's name",
-    "load_type": "The type of load",
-    "measuring_point": "The point that the TSO has agreed to, as the power is not the connection's",
-    "frequency_accuracy_mhz": "The frequency meter's accuracy, from its data sheet",
-    "power_accuracy_pct": "The accuracy of the power, over the whole chain of measurement",
-}
 
 
 class Lack(NamedTuple):
@@ -145,17 +137,27 @@ class Pack:
         if not self.cover_letter:
             how = f"{tso.cover_letter} is no file" if tso.cover_letter else "give --cover-letter"
             yield Lack("cover_letter", f"A cover letter with the reason for applying: {how}")
-        for key, words in _ONLY_THE_APPLICANT_KNOWS.items():
-            if key in self.data.entity and self.data.entity[key].value is None:
-                yield Lack(key, f"{words}: set tso.{key}")
         rated_mw = sum(max(-der.min_kw, der.max_kw) for der in ders.values()) / 1000
         worst_pct = 5 if rated_mw < 1.5 else 1 if rated_mw < 10 else 0.5
-        for key, words, worst in (
-            ("frequency_accuracy_mhz", "A frequency meter that is accurate to {:g} mHz", 10),
-            ("power_accuracy_pct", "A measurement of power that is accurate to {:g} %", worst_pct),
+        for key, words, stated in (
+            ("applicant", "The applicant's name", tso.applicant),
+            ("area", "The bidding zone, which is also a part of each log's name", tso.area),
+            ("load_type", "The type of load", tso.load_type),
+            (
+                "measuring_point",
+                "The TSO's consent to where power is measured",
+                tso.measuring_point,
+            ),
         ):
-            if (stated := getattr(tso, key) or 0) > worst:
-                yield Lack(key, f"{words.format(worst)}: tso.{key} is {stated:g}")
+            if key in self.data.entity and not stated:
+                yield Lack(key, f"{words}: set tso.{key}")
+        for key, what, error, worst, unit in (
+            ("frequency_accuracy_mhz", "frequency", tso.frequency_accuracy_mhz, 10, "mHz"),
+            ("power_accuracy_pct", "power", tso.power_accuracy_pct, worst_pct, "%"),
+        ):
+            if error is None or error > worst:
+                how = f"set tso.{key}" if error is None else f"tso.{key} is {error:g}"
+                yield Lack(key, f"The {what}'s accuracy, at {worst:g} {unit} or better: {how}")
         for names, figures in self.data.ders.items():
             if "max_kva" in figures and figures["max_kva"].value is None:
                 yield Lack("max_kva", f"The rated apparent power of {names}: set its max_kva")
