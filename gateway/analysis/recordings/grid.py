@@ -29,11 +29,9 @@ class Grid:
         self._has_quotes = not bracketed and b'"' in text
         self._has_spaces, self._brackets = b" " in text, (0, width - 1) if bracketed else (-1, -1)
         is_mark = (data == ord(delimiter)) | (data == _NEWLINE)
-        odd = np.empty(0, np.intp)
-        if self._has_quotes:
+        self._marks, odd = np.flatnonzero(is_mark), np.empty(0, np.intp)
+        if self._has_quotes and not _are_quotes_plain(data, self._marks):
             self._marks, odd = _outside_quotes(data, is_mark)
-        else:
-            self._marks = np.flatnonzero(is_mark)
         self._firsts = np.flatnonzero(data.take(self._marks) == _NEWLINE)
         self._newlines = self._marks.take(self._firsts)
         self.sound: Mask = np.diff(self._firsts) == width
@@ -102,6 +100,14 @@ class Grid:
         if lengths.min() < size:
             chars *= np.arange(size, 0, -1, dtype=np.uint8)[:, None] <= lengths
         return chars
+
+
+def _are_quotes_plain(data: Chars, marks: Places) -> bool:
+    """Whether they all come in pairs, each around all that lies between two marks."""
+    is_quote = data == _QUOTE
+    firsts, lasts = marks[:-1] + 1, marks[1:] - 1
+    is_enclosed = is_quote.take(firsts) & is_quote.take(lasts) & (firsts < lasts)
+    return bool(2 * np.count_nonzero(is_enclosed) == np.count_nonzero(is_quote))
 
 
 def _outside_quotes(data: Chars, is_mark: Mask) -> tuple[Places, Places]:
