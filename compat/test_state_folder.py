@@ -86,6 +86,17 @@ def test_history_and_detail_export_the_same_rows(old, new, copy, written):
     assert lost_values(had, exported(new, copy("new"))) == []
 
 
+def test_its_database_and_its_own_export_give_one_report(old, new, copy):
+    site = copy()
+    exported(old, site)
+    stored, written = (
+        new.json("report", each, "--out", site.with_name("report"))["products"]
+        for each in (site, site.with_name("export.csv"))
+    )
+    assert stored
+    assert stored == written
+
+
 def test_disturbances_are_listed_the_same(old, new, copy):
     had = old.json("export", copy("old"), "--disturbances")
     assert lost_values(had, new.json("export", copy("new"), "--disturbances")) == []
