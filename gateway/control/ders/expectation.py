@@ -30,7 +30,7 @@ FAINT = 0.06
 NEARLY_THERE = 0.3
 """A DER that stalls with under this share of its way to go has settled, and is not late."""
 BITE_S = 6.0
-"""The longest wait for a limit on PV or wind whose speed has not been measured."""
+"""The longest wait for a limit on PV or wind to come down to its power."""
 STRAY_S = 1.5
 STILL_S = 0.6
 """A DER that is far from its setpoint is capped once it has come no closer for this long."""
@@ -94,13 +94,11 @@ class Expectation:
     def _note_closing(self, now: float, target_kw: float) -> None:
         """A limit that was open must first come down to the power, before the power can fall."""
         open_kw = self._spec.max_kw if self.setpoint_kw is None else self._target_kw
-        power_kw, response = self.sensor.value_kw, self.flight.response
-        if (
-            response.source != "measured"
-            and target_kw < power_kw < open_kw - self.caps.tolerance_kw
-        ):
+        # A measured speed may be that of an opening, which the weather cut short.
+        power_kw, declared = self.sensor.value_kw, self._spec.response
+        if target_kw < power_kw < open_kw - self.caps.tolerance_kw:
             lags = 1 + math.log((open_kw - target_kw) / (power_kw - target_kw))
-            wait_s = self.bracket.dead_time_s + WRONG_BY * response.lag_s * lags
+            wait_s = WRONG_BY * (declared.dead_time_s + declared.lag_s * lags)
             self._bites_at = now + min(wait_s, BITE_S)
 
     def power_kw(self, at_s: float) -> float:
