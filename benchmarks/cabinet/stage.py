@@ -130,7 +130,8 @@ class Stage:
         path, entries = database_path(self.state_dir), self.entries()
         with closing(Database(path)) as database:
             database.commit([next(entries) for _ in range(HOUR_S)], {})
-        with closing(sqlite3.connect(path)) as db, db:
+        with closing(sqlite3.connect(path)) as db:
+            db.execute("PRAGMA journal_mode = OFF")  # A log of gigabytes would be very slow.
             for shift in range(HOUR_S, days * 86400, HOUR_S):
                 db.execute(
                     "INSERT INTO samples SELECT seq + ?1, time_ms + 1000 * ?1, frequency_hz,"
@@ -139,6 +140,8 @@ class Stage:
                     (shift, HOUR_S),
                 )
             db.execute("UPDATE ledger SET last_sample = ?", (days * 86400,))
+            db.commit()
+            db.execute("PRAGMA journal_mode = WAL")
 
 
 @contextlib.contextmanager
