@@ -12,6 +12,7 @@ from gateway.analysis.pages import Html, Number, badge, facts, table, tag
 from gateway.flexframe.records import rfc3339
 
 MAX_PERIODS = 48
+_END_OF_9999_S = 253_402_300_799.0
 _METHOD = (
     "Positive power is injection. The activation given is the measured power less the baseline.",
     "The corridor spans the requests within the full activation time, widened by the tolerances. "
@@ -26,6 +27,10 @@ def figure(value: float | None, unit: str, digits: int = 1) -> Number:
     if value is not None and unit == "%":
         value = math.floor(value * 10**digits + 1e-6) / 10**digits
     return Number("n/a" if value is None else f"{value:z,.{digits}f} {unit}".strip())
+
+
+def stamp(unix_s: float) -> str:
+    return rfc3339(min(unix_s, _END_OF_9999_S))
 
 
 def page(
@@ -144,7 +149,7 @@ def _settlement(check: Figures, dated: bool) -> Iterator[Html]:
     if periods := check["periods"]:
         shown = sorted(periods, key=lambda each: each["success"])[:MAX_PERIODS]
         rows = [
-            row(rfc3339(each["start_s"])[:16] if dated else f"{each['start_s']:g} s", each, "kW")
+            row(stamp(each["start_s"])[:16] if dated else f"{each['start_s']:g} s", each, "kW")
             for each in sorted(shown, key=lambda each: each["start_s"])
         ]
         yield tag(

@@ -11,7 +11,6 @@ from gateway.analysis.delivery.course import Course
 from gateway.analysis.delivery.kpis import Figures, Kpis, outside
 from gateway.analysis.delivery.series import Delivery
 from gateway.analysis.delivery.timeline import Window
-from gateway.flexframe.records import rfc3339
 
 _ROW = "{:<12}{:>12}{:>10}{:>11}{:>10}{:>11}"
 
@@ -50,7 +49,7 @@ class Report:
 
     @property
     def _span(self) -> dict[str, Any]:
-        ends = [rfc3339(each) if self.dated else each for each in self._ends_s]
+        ends = [dashboard.stamp(each) if self.dated else each for each in self._ends_s]
         return dict(zip(("start", "end"), ends or (None, None), strict=True))
 
     def figures(self) -> Figures:

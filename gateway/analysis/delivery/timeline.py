@@ -12,6 +12,7 @@ WINDOW_ROWS = 30_000
 GAP_INTERVALS = 2.5
 """A longer wait for the next row than this many usual ones is missing data."""
 NEVER_A_GAP_S = 1.05
+MAX_INTERVAL_S = 3600.0
 _SIDE = 9
 _MARGIN = _SIDE + 3
 _FIRST_ROWS = 1000
@@ -92,7 +93,7 @@ class FileHolds:
             return np.ones(1)
         if self.usual_s is None:
             self.usual_s = _median(waits_s[:_FIRST_ROWS])
-        quickest_s = min(self.usual_s, float(waits_s.min()))
+        quickest_s = min(self.usual_s, float(waits_s.min()), MAX_INTERVAL_S)
         long = np.flatnonzero(waits_s > max(NEVER_A_GAP_S, GAP_INTERVALS * quickest_s))
         holds_s = np.append(waits_s, self._rates(waits_s, np.array([len(waits_s)]), -1))
         if len(long):
@@ -108,7 +109,8 @@ class FileHolds:
         side_s = np.where(is_there, waits_s.take(rows, mode="clip"), np.nan)
         middle_s = np.sort(side_s)[:, _SIDE // 2]
         is_steady = 2 * (abs(side_s - middle_s[:, None]) <= 0.1 * middle_s[:, None]).sum(1) > _SIDE
-        return np.where(is_steady & (middle_s <= 1.1 * self._max_s), middle_s, self.usual_s or 1)
+        usual_s = min(self.usual_s or 1, MAX_INTERVAL_S)
+        return np.where(is_steady & (middle_s <= 1.1 * self._max_s), middle_s, usual_s)
 
 
 def _median(values: Array) -> float:

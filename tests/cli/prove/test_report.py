@@ -99,16 +99,7 @@ def test_missing_rows_count_as_not_delivered_and_are_shown(csv, tmp_path):
         ([0.1] * 50 + [5.1] + [0.1] * 50, 5),
         ([1] * 100 + [601] * 12 + [1] * 100, 7200),
         ([1] * 100 + [11, 31, 21, 51, 6, 41] * 2 + [1] * 100, 310),
-    ],
-    ids=[
-        "two-rates",
-        "three-rates",
-        "pairs",
-        "gap",
-        "gap-in-quick",
-        "short-gap",
-        "trickle",
-        "fitful",
+        ([86400] * 3, 3 * 23 * 3600),
     ],
 )
 def test_a_change_of_rate_is_no_gap_and_a_gap_still_is(tmp_path, waits_s, missing_s):
