@@ -86,14 +86,15 @@ def report(results: Results, pack: Pack) -> Html:
         *_bids(results),
         _still_to_add(results, pack),
         pages.facts(about),
+        tag("p", tag("a", "The application data and the block diagram", href="#data")),
         pages.section("Not met", table(_HEADINGS, failures)) if failures else "",
-        pages.section("Application data", *sections.application(pack, results), anchor="data"),
         *(
             pages.section(
                 TITLES[product], *_product(results, product), *_hour(pack, product), anchor=product
             )
             for product in results.products
         ),
+        pages.section("Application data", *sections.application(pack, results), anchor="data"),
         pages.section("Method", tag("ul", *(tag("li", line) for line in _METHOD))),
     )
 

@@ -50,7 +50,9 @@ class Pack:
     def cover_letter(self) -> str | None:
         """Its name in the pack."""
         letter = self.site.settings.tso.cover_letter
-        return f"cover-letter{letter.suffix}" if letter and letter.is_file() else None
+        if letter and letter.is_file() and letter.stat().st_size:
+            return f"cover-letter{letter.suffix}"
+        return None
 
     @property
     def operation_logs(self) -> dict[str, str]:
@@ -135,7 +137,8 @@ class Pack:
     def _of_the_data(self) -> Iterator[Lack]:
         tso, ders = self.site.settings.tso, self.site.settings.ders
         if not self.cover_letter:
-            how = f"{tso.cover_letter} is no file" if tso.cover_letter else "give --cover-letter"
+            how = f"{tso.cover_letter} is missing or empty"
+            how = how if tso.cover_letter else "give --cover-letter"
             yield Lack("cover_letter", f"A cover letter with the reason for applying: {how}")
         rated_mw = sum(max(-der.min_kw, der.max_kw) for der in ders.values()) / 1000
         worst_pct = 5 if rated_mw < 1.5 else 1 if rated_mw < 10 else 0.5
