@@ -94,9 +94,8 @@ def simulate(
     if workers < 2:
         yield from map(one, trials)
         return
-    ignoring_ctrl_c = signal.signal, (signal.SIGINT, signal.SIG_IGN)
     try:
-        with multiprocessing.get_context("spawn").Pool(workers, *ignoring_ctrl_c) as pool:
+        with multiprocessing.get_context("spawn").Pool(workers, _ignore_ctrl_c) as pool:
             yield from pool.imap_unordered(
                 one, sorted(trials, key=lambda trial: -trial.min_duration_s)
             )
@@ -104,6 +103,10 @@ def simulate(
         # Workers are killed outright: with a handler of their own, one can miss the signal.
         for trial in trials:
             recorder.draft(trial).unlink(missing_ok=True)
+
+
+def _ignore_ctrl_c() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _simulate_one(
