@@ -24,7 +24,8 @@ from gateway.analysis.recordings.text import (
 )
 
 MAX_TITLE_ROWS = 100
-MAX_COLUMNS = 256
+MAX_COLUMNS = 2048
+"""The export of a site has about ten for each DER."""
 _HEAD_ROWS = 3 * MAX_TITLE_ROWS
 _SAMPLE_ROWS = 500
 _USUAL_WORD = 10

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gateway.analysis.recordings.errors import refusal
 
-MAX_LINE_CHARS = 16_384
+MAX_LINE_CHARS = 65_536
 MAX_CELL_LINES = 10
 SPACES = " "
 """As a separator, any run of white space."""

@@ -83,8 +83,8 @@ REFUSALS = {
     "workbook": (b"PK\x03\x04\x14\x00", "save the sheet as CSV"),
     "gzip": (b"\x1f\x8b\x08", "unpack"),
     "binary": (bytes(range(256)), "binary"),
-    "long line": (PLAIN + "x" * 20_000, "line 5: .* 16384 characters"),
-    "many columns": ("1," * 300, "256 columns"),
+    "long line": (PLAIN + "x" * 70_000, "line 5: .* 65536 characters"),
+    "many columns": ("1," * 2100, "2048 columns"),
     "many titles": ("title\n" * 150 + PLAIN, "100 title rows"),
     "many bad values": (PLAIN.replace("50.", "5O."), "line 3: '5O.0' in 'Value' is not a number"),
     "unclosed quote": (PLAIN.replace("50.0", '"50.0'), "line 3: a quotation mark"),
@@ -113,7 +113,7 @@ DAMAGE = {
     "time": b"noon,49.95",
     "cut short": b"1",
     "two rows in one": b"5,49.6,49.95",
-    "a power cut's zeros": b"\0" * 20_000 + b"5,49.95",
+    "a power cut's zeros": b"\0" * 70_000 + b"5,49.95",
     "a logger's message": b"SD card full",
 }
 
