@@ -38,7 +38,9 @@ ODD = [None, True, -1, 10**400, float("nan"), "", "\ud800", [], [[]], ["\ud800"]
 
 def test_every_request_keeps_its_json():
     parsed = [requests.parse(each | {"from_a_later_release": 1}) for each in SOUND]
-    assert [each.as_json() for each in parsed] == SOUND
+    # A request may gain optional keys.
+    for request, sent in zip(parsed, SOUND, strict=True):
+        assert {key: request.as_json()[key] for key in sent} == sent
     assert {type(each) for each in parsed} == set(get_args(requests.AnyRequest))
 
 
