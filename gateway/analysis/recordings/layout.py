@@ -56,7 +56,7 @@ class Layout:
     def records(self) -> Iterator[Record]:
         """Every row from the first reading on."""
         lines = islice(read_lines(self.path, self.encoding), self.first_line - 1, None)
-        rows = split_rows(self.path, lines, self.delimiter, self.first_line)
+        rows = split_rows(lines, self.delimiter, self.first_line)
         return filter(self._is_wanted, rows) if self.where else rows
 
     def _is_wanted(self, record: Record) -> bool:

@@ -11,9 +11,10 @@ from itertools import chain, islice, pairwise
 from operator import itemgetter
 from pathlib import Path
 
-from gateway.analysis.recordings.damage import Counts
+from gateway.analysis.recordings.damage import Counts, Damage
 from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.run import Reading, Row, Run, single_rows, taken_apart
+from gateway.analysis.recordings.strays import Strays
 from gateway.analysis.recordings.timing import Timing
 from gateway.analysis.recordings.zones import WallClock, zone_named
 
@@ -45,6 +46,7 @@ def in_time_order(
         rows = _reversed(path, single_rows(rows))
     if timing.timezone:
         rows = _zoned(path, rows, WallClock(zone_named(timing.timezone)))
+    rows = Strays(rows, Damage(path, counts)).passed_over()
     return _Line(path, counts, newest_first, clash).rising(rows)
 
 

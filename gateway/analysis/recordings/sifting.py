@@ -1,6 +1,5 @@
 """The fast path: sifts a file into runs of regular rows, and lines for the row parser."""
 
-import csv
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import TypeVar
@@ -13,7 +12,14 @@ from gateway.analysis.recordings.grid_times import read_times
 from gateway.analysis.recordings.layout import Layout
 from gateway.analysis.recordings.rows import Field
 from gateway.analysis.recordings.run import MIN_ROWS, Reading, Run
-from gateway.analysis.recordings.text import SPACES, Record, read_blocks, split_lines, split_rows
+from gateway.analysis.recordings.text import (
+    SPACES,
+    Record,
+    leaves_a_quote_open,
+    read_blocks,
+    split_lines,
+    split_rows,
+)
 from gateway.analysis.recordings.timing import Timing
 
 GRID_CHARS = 1 << 20
@@ -33,7 +39,7 @@ def runs_and_records(
 ) -> Iterator[Run | Iterator[Record]]:
     def sift(grid: Grid, line: int) -> Callable[[int, int], Run]:
         def text_at(row: int) -> str:
-            records = split_rows(layout.path, grid.lines(row, row + 1), layout.delimiter, line)
+            records = split_rows(grid.lines(row, row + 1), layout.delimiter, line)
             return timing.text_of(next(records)[1])
 
         values = np.full((len(fields), len(grid.sound)), np.nan)
@@ -86,25 +92,15 @@ def _sifted(
         edges = np.flatnonzero(np.diff(grid.sound, prepend=False, append=False)).reshape(-1, 2)
         for first, stop in [*edges[edges[:, 1] - edges[:, 0] >= MIN_ROWS].tolist(), (count, count)]:
             if first > done:
-                if _leaves_a_quote_open(lines := grid.lines(done, first), delimiter):
+                if leaves_a_quote_open(lines := grid.lines(done, first), delimiter):
                     rest = chain(grid.lines(done, count), split_lines(texts))
-                    yield split_rows(path, rest, delimiter, line + done)
+                    yield split_rows(rest, delimiter, line + done)
                     return
-                yield split_rows(path, lines, delimiter, line + done)
+                yield split_rows(lines, delimiter, line + done)
             if stop > first:
                 yield part(first, stop)
             done = stop
         line += count
-
-
-def _leaves_a_quote_open(lines: list[str], delimiter: str) -> bool:
-    if not any('"' in line for line in lines):
-        return False
-    try:
-        *_, last = csv.reader([*lines, ""], delimiter=delimiter, skipinitialspace=True)
-    except csv.Error:
-        return True
-    return bool(last)
 
 
 def _gathered(blocks: Iterator[str]) -> Iterator[str]:

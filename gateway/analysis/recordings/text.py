@@ -5,7 +5,8 @@ import csv
 import re
 import stat
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, islice, tee
 from pathlib import Path
 
 from gateway.analysis.recordings.errors import refusal
@@ -17,6 +18,7 @@ SPACES = " "
 _BLOCK = 65_536
 _NULS = re.compile("\0+")
 _MAX_HOLES = 10
+_KEPT_LINES = 256
 _SPACED_CELL = re.compile(
     r'"[^"]*"|\S+(?: (?:[(\[][^)\]]*[)\]]|(?:[AP]M|UTC|m?Hz|[kM]?Wh?|[+-]\d\d:\d\d)(?!\S)))*'
 )
@@ -136,30 +138,54 @@ def spaced_cells(line: str) -> list[str]:
     return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
 
 
-def split_rows(path: Path, lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
+def split_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
     """Splits `lines`, of which the first has the number `first`."""
     if delimiter == SPACES:
         return enumerate(map(spaced_cells, lines), first)
-    return _csv_rows(path, lines, delimiter, first)
+    return _csv_rows(lines, delimiter, first)
 
 
-def _csv_rows(path: Path, lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
-    unclosed = "a quotation mark opens here and is not closed; remove it"
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    done = 0
-    try:
+def _csv_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
+    """A note may run over several lines, but a stray quote stays in its cell, and damages that."""
+    while True:
+        ahead, lines = tee(lines)
+        reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True)
+        done = forgotten = 0
+        with suppress(csv.Error):
+            for cells in reader:
+                end = reader.line_num
+                if end - done > 1 and _swallows_rows(cells, end - done, delimiter):
+                    break
+                yield first + done, cells
+                done = end
+                if done - forgotten > _KEPT_LINES:
+                    next(islice(lines, done - forgotten - 1, None))
+                    forgotten = done
+            else:
+                return
+        yield first + done, next(islice(lines, done - forgotten, None)).split(delimiter)
+        first += done + 1
+
+
+def leaves_a_quote_open(lines: list[str], delimiter: str) -> bool:
+    """Whether the lines that follow could change how these are split."""
+    if not any('"' in line for line in lines):
+        return False
+    reader = csv.reader([*lines, ""], delimiter=delimiter, skipinitialspace=True)
+    done, cells = 0, list[str]()
+    with suppress(csv.Error):
         for cells in reader:
             end = reader.line_num
-            # A note may run over several lines, but a stray quote must not swallow readings.
             if end - done > 1 and _swallows_rows(cells, end - done, delimiter):
-                raise refusal(path, first + done, unclosed)
-            yield first + done, cells
+                return True
             done = end
-    except csv.Error:
-        raise refusal(path, first + done, unclosed) from None
+        return bool(cells)
+    return True
 
 
 def _swallows_rows(cells: list[str], lines: int, delimiter: str) -> bool:
+    """Among quoted cells, the next row's first quote closes a stray one, and its second is left."""
     return lines > MAX_CELL_LINES or any(
-        delimiter in cell and sum(map(str.isdigit, cell)) > 3 for cell in cells
+        (delimiter in cell or cell.endswith('"')) and sum(map(str.isdigit, cell)) > 3
+        for cell in cells
     )

@@ -87,7 +87,6 @@ REFUSALS = {
     "many columns": ("1," * 2100, "2048 columns"),
     "many titles": ("title\n" * 150 + PLAIN, "100 title rows"),
     "many bad values": (PLAIN.replace("50.", "5O."), "line 3: '5O.0' in 'Value' is not a number"),
-    "unclosed quote": (PLAIN.replace("50.0", '"50.0'), "line 3: a quotation mark"),
     "bare decimal commas": (PLAIN.replace(".", ","), "line 2: .*semicolons"),
     "bare decimal commas, no header": (ROWS.replace(".", ","), "--column"),
     "joined in another order": (PLAIN + f"Value,Time\n50,{C}\n", "line 5: a second header"),
