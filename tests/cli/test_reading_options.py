@@ -219,7 +219,7 @@ def test_a_site_file_says_how_to_read_its_weather(commands):
 
 def test_a_replay_does_not_start_on_a_file_with_a_late_fault(commands, monkeypatch):
     monkeypatch.setattr("hil.simulation.replay.replay", lambda *_: pytest.fail("it started"))
-    commands.file.write_text("t,f\n" + "".join(f"{t},50\n" for t in [*range(3000), 5.5]))
+    commands.file.write_text("t,f\n" + "".join(f"{t},50\n" for t in [*range(3000), 2998.5]))
     assert "line 3002" in commands.replay({})[0].stderr
     commands.file.write_text("t,fcr_n_kw\n0,5\n1,5\n2,-5\n")
     assert "not negative" in commands.inputs({})[0].stderr

@@ -1,10 +1,11 @@
 """A plant's history, or the weather, from a CSV. What would make a wrong offer is refused."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gateway.analysis.forecast.periods import Periods, means
+from gateway.analysis.forecast.wild import Largest
 from gateway.analysis.recordings import (
     POWER_UNITS,
     Column,
@@ -35,6 +36,7 @@ _WEATHER = Column(
     could_be=lambda heading: True,
     daily=True,
 )
+_Rows = Iterator[tuple[float, float]]
 _MAX_DAILY_ROWS = 3
 _YEARS_S = (0, 7.2e9)  # 1970 to 2198
 
@@ -46,14 +48,15 @@ def power(path: Path, options: ReadOptions, step_s: int) -> tuple[Periods, list[
     heading, kw_per = table.found[_POWER.name], table.kw_per[_POWER.name]
     above = below = 0.0
 
-    def in_kw() -> Iterator[tuple[float, float]]:
+    def in_kw(rows: _Rows) -> _Rows:
         nonlocal above, below
-        for time_s, value in _values(table):
+        above = below = 0.0
+        for time_s, value in rows:
             kw = value * kw_per
             above, below = above + max(kw, 0), below + max(-kw, 0)
             yield time_s, kw
 
-    periods = means(in_kw(), step_s)
+    periods = _tame_means(table, step_s, in_kw)
     if not len(periods.values):
         raise RecordingError(f"{path}: {heading} has no values")
     if not above or below > above:
@@ -82,10 +85,19 @@ def weather(path: Path, options: ReadOptions, step_s: int) -> tuple[Periods, lis
             f"{path}: {table.found[_WEATHER.name]} hardly ever falls, like a running sum; "
             "give --quantity counter, or if it is none, --quantity power"
         )
-    return means(_values(table), step_s), table.notes
+    return _tame_means(table, step_s, iter), table.notes
 
 
-def _values(table: Table) -> Iterator[tuple[float, float]]:
+def _tame_means(table: Table, step_s: int, convert: Callable[[_Rows], _Rows]) -> Periods:
+    """One wild value would make every real one look like the dark."""
+    largest = Largest()
+    periods = means(convert(largest.watch(_values(table))), step_s)
+    if wild := largest.wild(table.layout.path, table.assumptions):
+        return means(convert(row for row in _values(table) if abs(row[1]) not in wild), step_s)
+    return periods
+
+
+def _values(table: Table) -> _Rows:
     path = table.layout.path
     if not table.dated:
         raise RecordingError(f"{path}: a forecast needs dates, and this has running seconds")

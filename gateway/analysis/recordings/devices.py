@@ -3,18 +3,23 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import islice, pairwise
+from pathlib import Path
+from statistics import median_low, mode
 
 from gateway.analysis.recordings.errors import refusal, shown
 from gateway.analysis.recordings.headings import Heading, chosen, listed, unit_in, words
+from gateway.analysis.recordings.intervals import MAX_DAILY_INTERVAL_S
 from gateway.analysis.recordings.layout import Layout, is_remark, kind_of, label
+from gateway.analysis.recordings.run import Reading
 from gateway.analysis.recordings.text import Record
 from gateway.analysis.recordings.timing import Timing
 
 MAX_DEVICES = 64
+_MIN_BURSTS, _BURST_SAMPLE_ROWS = 6, 500
 _DEVICE = re.compile(
     r"(?:device|inverter|inv|serial|sn|entity|field|measurement|sensor|channel|tag|phase|plant|site"
     r"|station|meter|source|dataset|string|asset|der|wr|wechselrichter|ger[äa]e?t|anlage|serien"
@@ -149,6 +154,27 @@ class Suspects:
             advice = f"--sum-over {shlex.quote(_name(key))} to add them up, or {advice}"
         cause = f"there is a row for each value of {key} ({names}); give {advice}"
         raise refusal(self.layout.path, line, cause)
+
+
+def refuse_unnamed(path: Path, rows: Iterator[Reading]) -> None:
+    """Devices that are polled one by one show as bursts of rows, all of one size."""
+    steps = [b[0] - a[0] for a, b in pairwise(islice(rows, _BURST_SAMPLE_ROWS))]
+    by_day = sorted(step for step in steps if step <= 1.01 * MAX_DAILY_INTERVAL_S)
+    if len(by_day) < 2 * _MIN_BURSTS:
+        return
+    # The first is for many devices, and the second for a file with some outages.
+    for long_s in (by_day[-_MIN_BURSTS], by_day[len(by_day) * 3 // 4]):
+        ends = [n for n, step in enumerate(steps) if step > long_s / 3]
+        sizes = [b - a for a, b in pairwise(ends)]
+        size = mode(sizes)
+        if 1 < size <= MAX_DEVICES and sizes.count(size) >= 0.8 * len(sizes):
+            apart_s = median_low(step for step in steps if step <= long_s / 3)
+            cause = (
+                f"the rows come {size} at a time, {apart_s:.3g} s apart, as from {size} devices, "
+                "and their mean would be only a part of the plant's power"
+            )
+            advice = "export their total, or a column that names the device to add them up by"
+            raise refusal(path, None, f"{cause}; {advice}")
 
 
 def _come_in_bursts(rows: Sequence[Record], timing: Timing) -> bool:

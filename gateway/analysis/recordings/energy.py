@@ -78,20 +78,34 @@ class Metering:
     high_per_h: float = math.inf
 
 
-def per_hour(rows: Iterator[Reading], meterings: Mapping[int, Metering]) -> Iterator[Reading]:
-    """Wh become W. A row gets the mean power from its time until the next row's."""
+def per_hour(
+    rows: Iterator[Reading], meterings: Mapping[int, Metering], *, has_lengths: bool = False
+) -> Iterator[Reading]:
+    """Wh become W. A row gets the mean power from its time until the next row's.
+
+    With `has_lengths`, a row's last value is the length that it states for its interval.
+    """
     counters = {index: _Counter(each) for index, each in meterings.items() if each.is_counter}
     for (time_s, values), interval_s, (next_s, following) in with_intervals(rows):
         powers = list(values)
+        length_s = _length_s(powers.pop(), interval_s) if has_lengths else interval_s
         for index in meterings:
-            if (value := values[index]) is None or math.isnan(interval_s):
+            if (value := values[index]) is None or math.isnan(length_s):
                 powers[index] = None
             elif index not in counters:
-                powers[index] = value * 3600 / interval_s
+                powers[index] = value * 3600 / length_s
             else:
                 after = following[index] if following else None
                 powers[index] = counters[index].rate(value, after, next_s - time_s, interval_s)
         yield time_s, tuple(powers)
+
+
+def _length_s(stated_s: float | None, step_s: float) -> float:
+    """An end may be written as 00:14:59 or 00:14, or lie beyond a change of the clocks."""
+    if stated_s is None:
+        return step_s
+    is_inclusive = step_s - stated_s in (1, 60) and stated_s > step_s / 2
+    return step_s if is_inclusive or stated_s - step_s == 3600 else stated_s
 
 
 class _Counter:

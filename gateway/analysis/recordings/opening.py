@@ -19,7 +19,8 @@ from gateway.analysis.recordings.intervals import (
 from gateway.analysis.recordings.layout import Layout, find_layout
 from gateway.analysis.recordings.numbers import NumberFormat, sentinels
 from gateway.analysis.recordings.options import check_options, conditions, refuse_given
-from gateway.analysis.recordings.power_column import described, settle_power
+from gateway.analysis.recordings.power_column import described, require_a_power, settle_power
+from gateway.analysis.recordings.spans import find_spans
 from gateway.analysis.recordings.table import Table
 from gateway.analysis.recordings.timing import names_end, settle_timing, time_headings
 from gateway.read_options import ReadOptions
@@ -74,6 +75,9 @@ class Opening:
             parts[0] if parts else layout, unread, has_power and not parts, options.where
         )
         suspects.refuse_taking_turns(timing)
+        spans = find_spans(layout, self.times, timing)
+        if spans and options.stamped == "end":
+            refuse_given(options, ("stamped",), "each row states when its interval starts and ends")
         return Table(
             layout,
             self.times,
@@ -82,6 +86,7 @@ class Opening:
             suspects,
             parts,
             stamped_at_end=options.stamped == "end",
+            spans=spans,
         )
 
 
@@ -108,6 +113,8 @@ def table_of(file: Opening, columns: Sequence[Column]) -> Table:
         usual_s, _ = usual_interval(table.as_written(table.suspects.layout, Counts()))
         if usual_s > 1.01 * MAX_DAILY_INTERVAL_S:
             raise too_far_apart(file.layout.path, "the rows", usual_s)
+    if any(column.daily and column.is_power for column in columns):
+        devices.refuse_unnamed(file.layout.path, table.as_written(table.suspects.layout, Counts()))
     for index, column in enumerate(columns):
         if column.is_power and (heading := found[column.name]):
             course = partial(_survey, table, index)
@@ -119,7 +126,7 @@ def table_of(file: Opening, columns: Sequence[Column]) -> Table:
     # A counter is read at an instant, and so has no interval to be at the end of.
     if any(each.is_counter for each in table.meterings.values()):
         table.stamped_at_end = False
-    elif table.meterings and not options.stamped:
+    elif table.meterings and not (options.stamped or table.spans):
         table.stamped_at_end = names_end(file.times[-1])
     return table
 
@@ -138,6 +145,8 @@ def _find(
     found = [h for name in names if name.isdigit() for h in chosen(headings, name)]
     found = matching(headings, names) or found
     numbers = [h for h in headings if h.kind in ("number", "blank")]
+    if column.is_power and (column.required or choice) and {*found} <= {*numbers}:
+        require_a_power(layout.path, numbers)
     if not (found or choice):
         fitting = [h for h in numbers if (h.kind == "number" or h.name) and column.could_be(h)]
         fitting = [h for h in fitting if not devices.names_device(h)] or fitting

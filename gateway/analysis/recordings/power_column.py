@@ -24,6 +24,16 @@ def is_power_or_energy(unit: str) -> bool:
     return unit.lower().removesuffix("h") in _KW_PER
 
 
+def require_a_power(path: Path, numbers: Sequence[Heading]) -> None:
+    """Where every column states some other unit, there is none to choose."""
+    if numbers and all(h.unit and not is_power_or_energy(h.unit) for h in numbers):
+        cause = f"{numbers[0]} is in {numbers[0].unit}, which is no power, and no column holds one"
+        advice = "export the power in kW or the energy in kWh"
+        if "kwp" in numbers[0].unit.lower():
+            advice += ", or multiply the values by the plant's kWp and correct the heading"
+        raise refusal(path, None, f"{cause}; {advice}")
+
+
 def settle_power(
     path: Path,
     column: Column,
@@ -43,6 +53,13 @@ def settle_power(
     if is_energy and quantity == "power":
         cause = f"{heading} is in {heading.unit or options.unit}, which is energy"
         raise refusal(path, None, f"{cause}; leave out --quantity")
+    if is_energy and heading.unit and not unit.endswith("h"):
+        # Only values that move like a counter show that the heading is wrong.
+        is_counter = quantity == "counter" and _is_suspect(survey(sign), heading)
+        if not is_counter:
+            cause = f"{heading} states a unit of power"
+            advice = "leave out --quantity, or if it is energy, head the column Wh, kWh or MWh"
+            raise refusal(path, None, f"{cause}; {advice}")
     if not (heading.unit or is_energy or quantity) and _names_energy(heading):
         cause = f"{heading} is named like energy, and states no unit"
         advice = "give --unit Wh, kWh or MWh, or if it is power after all, --quantity power"

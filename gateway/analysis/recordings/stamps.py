@@ -46,6 +46,11 @@ _PLAIN_ISO = re.compile(
     re.ASCII,
 )
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d+)")
+_LATE_YEAR = re.compile(
+    r"(?P<day>(?:[^ :]+ ){1,2}[^ :]+) (?P<clock>\d\d?:\d\d\S*(?: [AP]M)?(?: [A-Z+-]\w{1,5})?)"
+    r" (?P<year>\d{4})"
+)
+"""As `date` and C's `ctime` write it: `Mon Jun 17 10:00:00 UTC 2024`."""
 ZONE_PAIR = re.compile(r" ?\([A-Z]{3}/[A-Z]{3,4}\)")
 """`(CET/CEST)` says only that the time is local."""
 _UNTIL = re.compile(r" ?[-\u2013\u2014/~] ?| (?:to|bis|till?|à|a|tot) ", re.IGNORECASE)
@@ -65,6 +70,8 @@ def _moment(text: str) -> re.Match[str] | None:
     """A date or a stamp, with or without a weekday."""
     if match := _STAMP.fullmatch(text):
         return match
+    if late := _LATE_YEAR.fullmatch(text):
+        return _moment(f"{late['day']} {late['year']} {late['clock']}")
     parts = re.sub(r"^([^\W\d]+[.,])(?=\d)", r"\1 ", text).split(" ")
     for place in (0, 1):
         if len(parts) > 1 and is_weekday(parts[place]):
@@ -80,15 +87,38 @@ def _clock(text: str) -> re.Match[str] | None:
 def _found(text: str, find: Callable[[str], re.Match[str] | None]) -> re.Match[str] | None:
     """Of an interval, `from - to`, the start."""
     text = _tidy(text)
-    if (match := find(text)) or len(text) > 100:
-        return match
-    for mark in _UNTIL.finditer(text):
+    return find(text) or _interval(text, find)[0]
+
+
+def _interval(
+    text: str, find: Callable[[str], re.Match[str] | None]
+) -> tuple[re.Match[str] | None, str]:
+    """Its start, and the text of its end."""
+    for mark in _UNTIL.finditer(text if len(text) <= 100 else ""):
         before, after = text[: mark.start()], text[mark.end() :]
         if (start := find(before)) and (end := _clock(after) or _moment(after)):
             if end["half"] and not start["half"]:
-                return None
-            return find(f"{before} {end['zone']}") if end["zone"] and not start["zone"] else start
-    return None
+                break
+            shares_zone = end["zone"] and not start["zone"]
+            return find(f"{before} {end['zone']}") if shares_zone else start, after
+    return None, ""
+
+
+def span_end(text: str, is_tight: bool) -> str:
+    """Empty for a text that is no interval."""
+    if is_tight and (match := _TIGHT_SPAN.fullmatch(text.strip())):
+        return match[2]
+    text = _tidy(text)
+    if _moment(text) or _clock(text):
+        return ""
+    return _interval(text, _moment)[1] or _interval(text, _clock)[1]
+
+
+def time_of_day_s(text: str) -> float:
+    match = _found(text, _moment) or _found(text, _clock)
+    if not (match and match["h"]):
+        raise ValueError("has no time of day")
+    return _clock_s(match)
 
 
 def are_spans(texts: list[str]) -> bool:

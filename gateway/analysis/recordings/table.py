@@ -12,7 +12,8 @@ from gateway.analysis.recordings.intervals import stamped_at_start
 from gateway.analysis.recordings.layout import Layout
 from gateway.analysis.recordings.order import in_time_order
 from gateway.analysis.recordings.rows import Field, parse_rows
-from gateway.analysis.recordings.run import Reading, Run
+from gateway.analysis.recordings.run import Reading, Row, Run, single_rows
+from gateway.analysis.recordings.spans import Spans
 from gateway.analysis.recordings.sums import summed
 from gateway.analysis.recordings.text import Record
 from gateway.analysis.recordings.timing import Timing
@@ -41,6 +42,7 @@ class Table:
     """What each power column's values are to be multiplied by."""
     meterings: dict[int, Metering] = field(default_factory=dict)
     stamped_at_end: bool = False
+    spans: Spans | None = None
     assumptions: list[str] = field(default_factory=list)
     counts: Counts = field(default_factory=Counts)
 
@@ -87,11 +89,26 @@ class Table:
     def _in_order(
         self, layout: Layout, counts: Counts, stretches: Iterable[Run | Iterator[Record]]
     ) -> Iterator[Reading | Run]:
-        rows = parse_rows(layout, self.timing, list(self.fields.values()), counts, stretches)
+        return self._ordered(layout, counts, self._parsed(layout, counts, stretches))
+
+    def _parsed(
+        self, layout: Layout, counts: Counts, stretches: Iterable[Run | Iterator[Record]]
+    ) -> Iterator[Row | Run]:
+        return parse_rows(layout, self.timing, list(self.fields.values()), counts, stretches)
+
+    def _ordered(
+        self, layout: Layout, counts: Counts, rows: Iterator[Row | Run]
+    ) -> Iterator[Reading | Run]:
         clash = self.suspects.refuse_if_two_devices
         return in_time_order(layout.path, rows, self.timing, counts, clash)
 
     def _converted(self, layout: Layout, counts: Counts) -> Iterator[Reading]:
+        if self.spans and self.meterings:
+            measured = self.spans.measured(
+                layout.records(), lambda each: single_rows(self._parsed(layout, counts, [each]))
+            )
+            rows = cast(Iterator[Reading], self._ordered(layout, counts, measured))
+            return per_hour(rows, self.meterings, has_lengths=True)
         rows = self.as_written(layout, counts)
         rows = stamped_at_start(rows) if self.stamped_at_end else rows
         return per_hour(rows, self.meterings) if self.meterings else rows

@@ -46,6 +46,8 @@ class Timing:
     """The span after which a time with no date starts again from 0."""
     counted: tuple[NumberFormat, float] | None = None
     """Of a time that is a number: its format, and how many of it make a second."""
+    tight_spans: bool = False
+    """Whether `10:00-10:15` is an interval, as against a time and its UTC offset."""
 
 
 def names_end(heading: Heading) -> bool:
@@ -103,12 +105,13 @@ def settle_timing(
         text_of = partial(_with_hour, time.index, hour, minute, int("24" in counted))
     elif last is not time:
         text_of = partial(_joined, time.index, last.index)
-    if time.kind != "number" and stamps.are_spans(
+    tight = time.kind != "number" and stamps.are_spans(
         [t for _, t in islice(_texts(layout, text_of), 50)]
-    ):
+    )
+    if tight:
         text_of = partial(_span_start, text_of)
     if time.kind == "clock":
-        return Timing(text_of, stamps.parse_clock, dated=False, wraps_s=86_400)
+        return Timing(text_of, stamps.parse_clock, dated=False, wraps_s=86_400, tight_spans=tight)
     if time.kind == "lap":
         return Timing(text_of, stamps.parse_lap, dated=False, wraps_s=3600)
     if time.kind == "number":
@@ -123,7 +126,9 @@ def settle_timing(
     with suppress(ValueError):  # The row is named when the pass reaches it.
         has_offset = parse(first)[1]
     zone = options.timezone or (None if has_offset else _stated_offset(layout, last, first))
-    return Timing(text_of, parse, dated=True, iso=stamps.is_iso(first), timezone=zone)
+    return Timing(
+        text_of, parse, dated=True, iso=stamps.is_iso(first), timezone=zone, tight_spans=tight
+    )
 
 
 def _joined(date: int, clock: int, cells: list[str]) -> str:

@@ -146,3 +146,59 @@ def test_a_sum_needs_every_device(hourly):
 def test_what_would_make_a_wrong_offer_is_refused(hourly, header, lines, options, cause):
     with pytest.raises(RecordingError, match=cause):
         hourly(header, lines, options)
+
+
+@pytest.mark.parametrize(
+    ("header", "spelling"),
+    [
+        ("From - To", "{0:%F %R} - {1:%F %R}"),
+        ("Interval", "{0:%F %R}-{1:%R}"),
+        ("Date,Interval", "{0:%F},{0:%R} - {1:%R}"),
+        ("Start,End", "{0:%FT%TZ},{1:%FT%TZ}"),
+    ],
+)
+def test_energy_is_of_the_interval_that_its_row_states(saved, header, spelling):
+    starts = [START + timedelta(hours=n) for n in range(len(KW))]
+    spans = [spelling.format(each, each + timedelta(minutes=15)) for each in starts]
+    lines = [f"{span},{kw / 4}" for span, kw in zip(spans, KW, strict=True)]
+    path = saved("\n".join([f"{header},kWh", *lines]))
+    periods, _ = from_csv.power(path, ReadOptions(), 3600)
+    assert (periods.first * 3600, periods.values.tolist()) == (START.timestamp(), KW)
+    with pytest.raises(RecordingError, match="--stamped does not apply"):
+        from_csv.power(path, ReadOptions(stamped="end"), 3600)
+
+
+VARIED = [kw * (1 + n / 100) for n, kw in enumerate(KW)]
+
+
+@pytest.mark.parametrize("wild", [65535, -999, 80])
+def test_a_wild_value_is_named_and_passed_over(saved, wild):
+    path = saved("\n".join(["time,kW", *rows([*VARIED[:4], wild, *VARIED[5:]])]))
+    periods, notes = from_csv.power(path, ReadOptions(), 3600)
+    assert periods.values.tolist() == approx([0] * 4 + [float("nan"), *VARIED[5:]], nan_ok=True)
+    assert f"{wild} at 2024-06-13T04:00" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "lines", "options", "cause"),
+    [
+        ("kW", rows([kw or 65535 for kw in VARIED]), {}, "give --missing 65535"),
+        ("kW", sorted(rows(KW) + rows(KW, shift_s=7)), {}, "2 at a time, 7 s apart"),
+        ("Yield (kWh/kWp)", rows(KW), {}, "multiply the values by the plant's kWp"),
+        ("power_kw", rows(KW), {"quantity": "energy"}, "of power; leave out --quantity"),
+        ("power_kw", rows(KW), {"quantity": "counter"}, "of power; leave out --quantity"),
+    ],
+)
+def test_what_would_give_a_wrong_power_is_refused(hourly, header, lines, options, cause):
+    with pytest.raises(RecordingError, match=cause):
+        hourly(header, lines, options)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["{:%a %b %e %T UTC %Y}", "{:%a %b %e %T %Y}", "{:%a %d %b %r +0000 %Y}"],
+)
+def test_the_year_may_come_after_the_time(saved, spelling):
+    lines = [f"{spelling.format(START + timedelta(hours=n))};{kw}" for n, kw in enumerate(DAY_KW)]
+    periods, _ = from_csv.power(saved("\n".join(["time;kW", *lines])), ReadOptions(), 3600)
+    assert (periods.first * 3600, periods.values.tolist()) == (START.timestamp(), DAY_KW)
