@@ -2,6 +2,7 @@
 
 import csv
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -12,9 +13,14 @@ from gateway.store.detail import read_detail, unix_s
 from gateway.store.history import History
 
 GAP_S = 2.5
+MISSING_BEFORE, MISSING_AFTER, SOLD_BEFORE = "missing_before_s", "missing_after_s", "sold_before_kw"
+"""An outage at the period's edge is in further columns, so that every row stays a sample."""
+_UNSTORED_S = 10.0
+"""The newest samples are still on their way to the database."""
 _SAME_RECORD_S = 0.5
 _LEADING = ("time", "frequency_hz", "setpoint_kw", "power_kw", "baseline_kw")
 
+Period = tuple[datetime | None, datetime | None]
 Row = tuple[float, dict[str, Any]]
 
 
@@ -30,6 +36,9 @@ class Survey:
     is_all_detail: bool = True
     columns: dict[str, None] = field(default_factory=lambda: dict.fromkeys(_LEADING))
     sold: dict[str, None] = field(default_factory=dict)
+    first_cells: dict[str, float] = field(default_factory=dict)
+    last_cells: dict[str, float] = field(default_factory=dict)
+    """What the first and the last row say of an outage beyond them."""
 
 
 @dataclass(slots=True)
@@ -106,19 +115,57 @@ def survey(period: Iterable[Row]) -> Survey:
     return found
 
 
+def before_outage(history: History, period: Period, first_s: float | None) -> dict[str, Any] | None:
+    """The last sample before a period that begins in an outage. `first_s` is its first row's."""
+    start, end = period
+    if start is None:
+        return None
+    if first_s is None:
+        is_late = missing_after_s(start.timestamp(), end) > 0
+    else:
+        is_late = first_s - start.timestamp() > GAP_S
+    return history.sample_before(start) if is_late else None
+
+
+def missing_after_s(last_s: float, end: datetime | None) -> float:
+    """A row stands for one second."""
+    wait_s = min(end.timestamp(), time.time() - _UNSTORED_S) - last_s if end else 0.0
+    return wait_s - 1 if wait_s > GAP_S else 0.0
+
+
+def add_edges(found: Survey, history: History, period: Period) -> None:
+    start, end = period
+    if start and (before := before_outage(history, period, found.first_s)):
+        found.first_cells[MISSING_BEFORE] = round(found.first_s - start.timestamp(), 3)
+        for name, each in before["products"].items():
+            found.columns |= dict.fromkeys(f"products.{name}.{key}" for key in each)
+            found.first_cells[f"products.{name}.{SOLD_BEFORE}"] = each["sold_kw"]
+    if missing_s := missing_after_s(found.last_s, end):
+        found.last_cells[MISSING_AFTER] = round(missing_s, 3)
+    for cells, key in ((found.first_cells, MISSING_BEFORE), (found.last_cells, MISSING_AFTER)):
+        found.gaps += key in cells
+        found.missing_s += cells.get(key, 0)
+        found.columns |= dict.fromkeys(cells)
+
+
 def _is_owed(product: dict[str, float]) -> bool:
     """aFRR and mFRR can be activated without a sale."""
     return bool(product["sold_kw"] or product["activation_kw"] or product.get("shortfall_kw"))
 
 
-def write_csv(period: Iterable[Row], columns: Iterable[str], out: TextIO) -> None:
-    writer = csv.DictWriter(out, list(columns), extrasaction="ignore", lineterminator="\n")
+def write_csv(period: Iterable[Row], found: Survey, out: TextIO) -> None:
+    writer = csv.DictWriter(out, list(found.columns), extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
-    for _, sample in period:
+    for number, (_, sample) in enumerate(period, 1):
         # Of a sample's texts only a test's name is free, and it must not become a formula.
         if (test := sample.get("test")) and not test[0].isalnum():
             sample = sample | {"test": f"'{test}"}
-        writer.writerow(_flat(sample))
+        cells = _flat(sample)
+        if number == 1:
+            cells |= found.first_cells
+        if number == found.rows:
+            cells |= found.last_cells
+        writer.writerow(cells)
 
 
 def _flat(sample: dict[str, Any]) -> dict[str, Any]:

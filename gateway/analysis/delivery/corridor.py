@@ -1,15 +1,18 @@
 """The acceptance channel, and the fulfilment corridor around it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.analysis.delivery.series import Array, Delivery, known
+from gateway.analysis.delivery.silence import overdue
 from gateway.analysis.delivery.timeline import Window
 from gateway.control.products import PRODUCTS
 
 AFRR_REACTION_S = 30.0
+_JUST_OVER = 1e-3
 
 
 class Rule(NamedTuple):
@@ -29,6 +32,11 @@ RULES = {
 
 def family(product: str) -> str:
     return product.partition("_")[0]
+
+
+def memory_s(products: Iterable[str]) -> float:
+    """How far back a corridor looks: to a request that is due, and to what led up to that."""
+    return 2 * max((RULES[family(name)].full_s for name in products), default=0.0)
 
 
 def members(product: str) -> list[str]:
@@ -80,16 +88,23 @@ class Corridors:
             max_kw = self._closed(1, high_kw[own], max_kw, window.lasts_s[own])
 
         tolerance_kw = self._tolerances.absolute * delivery.capacity_kw
-        accuracy_kw = self._tolerances.meter * delivery.capacity_kw[own]
+        meter_kw = self._tolerances.meter * delivery.capacity_kw
+        accuracy_kw = meter_kw[own]
         if delivery.is_sampled:
-            accuracy_kw += unseen_kw(requested_kw, tolerance_kw)[own]
+            accuracy_kw = accuracy_kw + unseen_kw(requested_kw, tolerance_kw)[own]
 
         def widened(edge_kw: Array) -> Array:
             away = edge_kw * (1 + rule.over) + tolerance_kw[own]
             short = edge_kw * (1 - rule.under) + accuracy_kw
             return np.where(edge_kw >= 0, away, short)
 
-        return Corridor(min_kw, max_kw, -widened(-min_kw), widened(max_kw), spread_kw)
+        lower_kw, upper_kw = -widened(-min_kw), widened(max_kw)
+        signs = overdue(delivery, window.lookback(rule.full_s), meter_kw, tolerance_kw)
+        if signs is not None:
+            something_kw = (meter_kw + _JUST_OVER * delivery.capacity_kw)[own]
+            np.maximum(lower_kw, something_kw, out=lower_kw, where=signs[own] > 0)
+            np.minimum(upper_kw, -something_kw, out=upper_kw, where=signs[own] < 0)
+        return Corridor(min_kw, max_kw, lower_kw, upper_kw, spread_kw)
 
     def _closed(self, side: int, recent_kw: Array, widest_kw: Array, lasts_s: Array) -> Array:
         """aFRR's upper edge waits 30 s, and then closes in a line, so as to arrive at 300 s."""

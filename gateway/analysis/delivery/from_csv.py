@@ -5,10 +5,12 @@ import pickle
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
-from gateway.analysis.delivery.corridor import RULES, family, members
+from gateway.analysis.delivery.corridor import RULES, family, members, memory_s
+from gateway.analysis.delivery.doubts import Conventions, Peaks
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.series import MAX_SIZE, Array, Block, Progress, known
 from gateway.analysis.delivery.setpoints import delivery_of, requested_kw
@@ -20,16 +22,17 @@ from gateway.analysis.recordings import (
     RecordingError,
     require_units,
 )
+from gateway.analysis.recordings.frequency_column import names_deviation
+from gateway.analysis.recordings.headings import words
 from gateway.analysis.recordings.opening import Opening, table_of
 from gateway.control.products import PRODUCTS
 
 _MIN_RISES = 20
-_MIN_SLOW_RATE_S = 60.0
 _SPOOL_BYTES = 16_000_000
 _REQUIRED = ("setpoint", "power")
 _POWERS = (*_REQUIRED, "baseline", "available")
 _TSO_NAMES = {"setpoint": "ContOutSig", "power": "InsAcPow", "baseline": "CalcBaseline"}
-_FREQUENCIES = ("trusted_hz", "frequency_hz", "GridFreq")
+_FREQUENCIES = ("frequency_hz", "GridFreq", "frequency_mhz", "frequency")
 
 
 class Recording:
@@ -37,13 +40,25 @@ class Recording:
         require_units(file.options, POWER_UNITS)
         columns = [_column(name, headings.get(name)) for name in _POWERS]
         columns.append(Column("price_per_kwh", required=False))
-        names, powers = {heading.name for heading in file.others}, ["shortfall_kw"]
-        if not headings.get("setpoint") and any(f"{n}_kw" in names for n in members(product)):
-            powers += [f"{name}{end}" for name in PRODUCTS for end in ("_kw", "_shortfall_kw")]
-        columns += [Column(name, choice=name, is_power=True) for name in powers if name in names]
-        present = [name for name in _FREQUENCIES if name in names]
-        if present and family(product) in ("fcr", "ffr"):
-            columns.append(Column("frequency_hz", choice=present[0]))
+        names = {heading.name for heading in file.others}
+        unit = "MW" if _TSO_NAMES["power"] in names else "kW"
+        columns.append(replace(_column("shortfall", None), option=None, usual_unit=lambda _: unit))
+        sold = [name for name in PRODUCTS if f"{name}_kw" in names]
+        if sold and not headings.get("setpoint"):
+            if not {*sold} & {*members(product)}:
+                raise RecordingError(
+                    f"{file.layout.path}: has the activation of {', '.join(sold)}, and none of "
+                    f"{product}; give one of those as --product, or name the request with "
+                    "--setpoint-column"
+                )
+            powers = [f"{name}{end}" for name in PRODUCTS for end in ("_kw", "_shortfall_kw")]
+            columns += [
+                Column(name, choice=name, is_power=True) for name in powers if name in names
+            ]
+        if family(product) in ("fcr", "ffr"):
+            columns.append(
+                Column("trusted_hz", _FREQUENCIES, required=False, could_be=_is_frequency)
+            )
         self._table = table = table_of(file, columns)
         self._path, self._product = file.layout.path, product
         self._names = [name.removesuffix("_kw") for name in table.found]
@@ -51,14 +66,13 @@ class Recording:
 
     def judge(self, report: Report, capacity_kw: float | None, progress: Progress) -> None:
         full_s, report.dated = RULES[family(self._product)].full_s, self._table.dated
-        holds = FileHolds(max(full_s, _MIN_SLOW_RATE_S))
-        span_s = max(
-            RULES[family(n)].full_s for n in (self._product, *PRODUCTS.keys() & self._names)
-        )
+        holds, conventions = FileHolds(), Conventions()
+        span_s = memory_s([self._product, *PRODUCTS.keys() & self._names])
         with ExitStack() as stack:
             blocks = self._blocks()
             if capacity_kw is None:
-                capacity_kw, blocks = self._maximum_request(_shown(blocks, progress, 0.6), stack)
+                blocks = _shown(blocks, progress, 0.6)
+                capacity_kw, blocks = self._maximum_request(blocks, stack, report.notes)
                 blocks = _shown(blocks, progress, 0.4)
             else:
                 blocks = _shown(blocks, progress, 1.0)
@@ -66,14 +80,16 @@ class Recording:
                 found = dict(zip(self._names, window.values, strict=True))
                 delivery = delivery_of(self._product, window, found, capacity_kw)
                 report.add(window, [delivery])
+                conventions.add(found)
                 if "price_per_kwh" in found:
                     paid = (found["price_per_kwh"] * delivery.power_kw)[window.own]
                     report.earnings = (report.earnings or 0.0) + delivery.part(window.own).kwh(paid)
-        report.notes += self._table.notes
-        if (usual_s := holds.usual_s or 0) > full_s:
+        report.notes += self._table.notes + conventions.notes
+        if (slowest_s := max(holds.usual_s or 0, holds.slowest_s)) > full_s:
+            which = "The" if slowest_s == holds.usual_s else "Some"
             report.notes.append(
-                f"The rows are {usual_s:g} s apart, so they cannot show whether the response came "
-                f"within {full_s:g} s."
+                f"{which} rows are {slowest_s:g} s apart, "
+                f"so they cannot show whether the response came within {full_s:g} s."
             )
         report.finish()
 
@@ -84,6 +100,8 @@ class Recording:
         scales = np.array([[table.kw_per.get(name, 1.0)] for name in table.found])
         for time_s, values in table.blocks():
             values = np.clip(values[places] * scales, -MAX_SIZE, MAX_SIZE).astype(np.float32)
+            if heading := table.found.get("trusted_hz"):
+                values[-1] = _in_hz(values[-1], heading)
             counter.add(values[1], values[0])
             yield time_s, values
         if self._may_be_counter and counter.is_counter:
@@ -94,10 +112,10 @@ class Recording:
             )
 
     def _maximum_request(
-        self, blocks: Iterable[Block], stack: ExitStack
+        self, blocks: Iterable[Block], stack: ExitStack, notes: list[str]
     ) -> tuple[float, Iterator[Block]]:
         """And the blocks again, by way of a temporary file: reading them twice takes longer."""
-        path, max_kw, count = self._path, 0.0, 0
+        path, peaks, count = self._path, Peaks(), 0
         if "available" in self._names and "baseline" not in self._names:
             raise RecordingError(f"{path}: has available power and no baseline; give --capacity-kw")
         # /tmp is often held in memory.
@@ -107,15 +125,18 @@ class Recording:
         try:
             for block in blocks:
                 found = dict(zip(self._names, block[1], strict=True))
-                kw = requested_kw(self._product, found, found.get("baseline", np.zeros(1)))
-                max_kw, count = max(max_kw, float(abs(known(kw)).max())), count + 1
+                baseline_kw = found.get("baseline", np.zeros(1, np.float32))
+                peaks.add(
+                    requested_kw(self._product, found, baseline_kw), found["power"] - baseline_kw
+                )
+                count += 1
                 pickle.dump(block, spool, pickle.HIGHEST_PROTOCOL)
             spool.seek(0)
         except OSError as error:
             cause = f"keeping its rows in a temporary file failed: {error.strerror}"
             advice = "give --capacity-kw, or set TMPDIR to a folder with room"
             raise RecordingError(f"{path}: {cause}; {advice}") from None
-        if not max_kw:
+        if not (max_kw := peaks.capacity_kw(notes)):
             raise RecordingError(f"{path}: nothing is ever requested; give --capacity-kw")
         return max_kw, (pickle.load(spool) for _ in range(count))
 
@@ -143,6 +164,19 @@ def _column(name: str, choice: str | None) -> Column:
 
 def _usual_unit(heading: Heading) -> str:
     return "MW" if heading.name.startswith(tuple(_TSO_NAMES.values())) else "kW"
+
+
+def _is_frequency(heading: Heading) -> bool:
+    is_named = not heading.unit and any(w.startswith(("freq", "frek")) for w in words(heading.name))
+    return heading.kind == "number" and (is_named or heading.unit.lower() in ("hz", "mhz"))
+
+
+def _in_hz(values: Array, heading: Heading) -> Array:
+    """Only its plausibility is judged, so a deviation may be from either nominal frequency."""
+    unit, is_deviation = heading.unit.lower(), names_deviation(heading)
+    is_mhz = unit == "mhz" if unit else is_deviation or values > 1000
+    found: Array = np.where(is_mhz, values / 1000, values) + 50 * is_deviation
+    return found
 
 
 class _CounterTest:

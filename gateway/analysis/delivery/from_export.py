@@ -10,6 +10,7 @@ import numpy as np
 from gateway.analysis.delivery.samples import Field
 from gateway.analysis.delivery.series import MAX_SIZE, Array, Block, Progress, known
 from gateway.analysis.delivery.site import Site
+from gateway.analysis.export import MISSING_AFTER, MISSING_BEFORE, SOLD_BEFORE
 from gateway.analysis.recordings import Heading, ReadOptions
 from gateway.analysis.recordings.numbers import FlagFormat
 from gateway.analysis.recordings.opening import Opening
@@ -37,6 +38,7 @@ class Export:
     def __init__(self, file: Opening) -> None:
         self._file, self.notes = file, list[str]()
         self._headings = {each.name: each for each in file.others}
+        self._is_first = True
         self._is_log = "InsAcPow" in self._headings
         self._sources = self._of_log() if self._is_log else self._of_csv()
         is_whole = {("power_kw",), ("baseline_kw",), ("frequency_hz",)} <= {*self._sources}
@@ -78,21 +80,39 @@ class Export:
         """`capacity_kw` replaces each product's, wherever it was sold."""
         site = self.site
         read = {field: self._sources[field] for field in site.fields if field in self._sources}
-        table = self._file.table({" ".join(field): source[0] for field, source in read.items()})
+        edges = [f for f in self._sources if f[-1] in (MISSING_BEFORE, MISSING_AFTER, SOLD_BEFORE)]
+        table = self._file.table({" ".join(f): self._sources[f][0] for f in (*read, *edges)})
         if flag := table.fields.get("clock_synced"):
             words = flag[0], FlagFormat(flag[1].decimal, "", stated=False)
             table = replace(table, fields={**table.fields, "clock_synced": words})
         for time_s, found in table.blocks():
             values = np.full((len(site.fields), len(time_s)), np.nan, np.float32)
-            for (field, (_, per)), column in zip(read.items(), found, strict=True):
+            for (field, (_, per)), column in zip(read.items(), found[: len(read)], strict=True):
                 values[site.places[field]] = np.clip(column, -MAX_SIZE, MAX_SIZE) * per
             if self._is_log:
                 self._complete(values)
-            if capacity_kw:
-                values[site.sold_places] = capacity_kw * (values[site.sold_places] > 0)
             progress(len(time_s))
-            yield time_s, values
+            cells = dict(zip(edges, found[len(read) :], strict=True))
+            for block in self._with_outages(time_s, values, cells):
+                if capacity_kw:
+                    block[1][site.sold_places] = capacity_kw * (block[1][site.sold_places] > 0)
+                yield block
         self.notes += table.notes
+
+    def _with_outages(
+        self, time_s: Array, values: Array, cells: dict[Field, Array]
+    ) -> Iterator[Block]:
+        """Those at the edges of the period that was exported."""
+        site, none = self.site, np.zeros(1)
+        if self._is_first and 0 < (before_s := cells.get((MISSING_BEFORE,), none)[0]) < MAX_SIZE:
+            before = values[:, :1].copy()
+            for name, place in zip(site.products, site.sold_places, strict=True):
+                before[place] = cells.get(("products", name, SOLD_BEFORE), none)[0]
+            yield site.silent(time_s[0] - before_s, before)
+        self._is_first = False
+        yield time_s, values
+        if 0 < (after_s := cells.get((MISSING_AFTER,), none)[-1]) < MAX_SIZE:
+            yield site.silent(time_s[-1] + after_s, values)
 
     def _complete(self, values: Array) -> None:
         places = self.site.places

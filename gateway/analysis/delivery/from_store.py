@@ -1,10 +1,9 @@
 """A period of a site's database in arrays: the very rows that `dergate export` writes."""
 
 import math
-import time
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
-from itertools import compress, islice
+from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,10 @@ from gateway.analysis import export
 from gateway.analysis.delivery.samples import Field
 from gateway.analysis.delivery.series import Array, Block, Progress
 from gateway.analysis.delivery.site import Site
-from gateway.analysis.delivery.timeline import GAP_INTERVALS
 from gateway.analysis.recordings.grid import Grid
 from gateway.store.files import StoreError
 from gateway.store.history import History, Packed
 
-_UNSTORED_S = 10.0
-"""The newest samples are still on their way to the database."""
 _DETAIL_ROWS = 500
 _WORDS = {"": None, "null": None, "true": 1.0, "false": 0.0}
 
@@ -38,26 +34,18 @@ def stored_blocks(
     pages = history.packed(site.fields, *period)
     samples = (_unpacked(history, page, site.fields, progress) for page in pages)
     detail = _detail(export.detail_rows(state_dir, *period), site.fields)
-    last: Block | None = None
-    for block in _merged(samples, detail):
-        is_late = start and last is None and block[0][0] - start.timestamp() > GAP_INTERVALS
-        if is_late and start and (before := history.sample_before(start)):
-            yield _silent(site, start.timestamp(), _columns([before], site.fields))
+    blocks = _merged(samples, detail)
+    last = next(blocks, None)
+    if start and (before := export.before_outage(history, period, last[0][0] if last else None)):
+        silent = site.silent(start.timestamp(), _columns([before], site.fields))
+        yield silent
+        blocks, last = chain([last] if last else [], blocks), silent
+    elif last:
+        yield last
+    for block in blocks:
         yield (last := block)
-    if last and end:
-        end_s = min(end.timestamp(), time.time() - _UNSTORED_S)
-        if end_s - last[0][-1] > GAP_INTERVALS:
-            yield _silent(site, end_s - 1, last[1])
-
-
-def _silent(site: Site, at_s: float, before: Array) -> Block:
-    """A second with no data, in which the last sample's sales still hold."""
-    values, kept = (
-        np.full((len(before), 1), np.nan),
-        [*site.sold_places, site.places["clock_synced",]],
-    )
-    values[kept] = before[kept, -1:]
-    return np.array([at_s]), values
+    if last and (missing_s := export.missing_after_s(float(last[0][-1]), end)):
+        yield site.silent(last[0][-1] + missing_s, last[1])
 
 
 def _unpacked(history: History, page: Packed, fields: Sequence[Field], progress: Progress) -> Block:

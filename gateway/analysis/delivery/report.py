@@ -12,7 +12,15 @@ from gateway.analysis.delivery.kpis import Figures, Kpis, outside
 from gateway.analysis.delivery.series import Delivery
 from gateway.analysis.delivery.timeline import Window
 
-_ROW = "{:<12}{:>12}{:>10}{:>11}{:>10}{:>11}"
+_COLUMNS = {
+    "product": 12,
+    "capacity": 12,
+    "quality": 10,
+    "available": 11,
+    "overall": 10,
+    "missing": 11,
+}
+"""With their least widths."""
 
 
 class Report:
@@ -81,14 +89,21 @@ class Report:
         return dashboard.page(title, about, self.notes, sheets, self.ders)
 
     def summary(self) -> list[str]:
-        lines = [_ROW.format("product", "capacity", "quality", "available", "overall", "missing")]
+        rows = [list(_COLUMNS)]
         for name, each in self.products.items():
             shares = [
-                dashboard.figure(each[f"{key}_pct"], "%")
+                str(dashboard.figure(each[f"{key}_pct"], "%"))
                 for key in ("activation_quality", "availability", "overall")
             ]
+            if not each["availability_is_known"]:
+                shares[1] += " (assumed)"
             capacity, missing = f"{each['capacity_kw']:.6g} kW", f"{each['missing_s']:.0f} s"
-            lines.append(_ROW.format(name, capacity, *shares, missing))
+            rows.append([name, capacity, *shares, missing])
+        first, *widths = (
+            max(least, *(len(row[place]) + 2 for row in rows))
+            for place, least in enumerate(_COLUMNS.values())
+        )
+        lines = [row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths)) for row in rows]
         return lines if self.products else ["no product was sold"]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gateway.analysis.delivery import sharing
 from gateway.analysis.delivery.corridor import RULES, family, unseen_kw
-from gateway.analysis.delivery.series import Array, Delivery, Mask, known
+from gateway.analysis.delivery.series import Array, Delivery, Mask, is_untrusted, known
 from gateway.analysis.delivery.timeline import Window
 from gateway.control.products import PRODUCTS
 
@@ -87,7 +87,7 @@ class Samples:
         if (is_unsold := (capacity_kw == 0) & (requested_kw != 0) & ~self._is_test).any():
             lookback = window.lookback(RULES[family(product)].full_s)
             capacity_kw[is_unsold] = lookback.pick(np.fmax, abs(requested_kw))[is_unsold]
-        is_blind = np.isnan(self._column("frequency_hz")) & ~self._is_gap & follows_frequency
+        is_blind = is_untrusted(self._column("frequency_hz")) & ~self._is_gap & follows_frequency
         found = Delivery(
             product,
             window.time_s,

@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from gateway.frequency.source import PLAUSIBLE_HZ
+
 MAX_SIZE = 1e12
 """Larger values are cut to this, so that their products fit single precision."""
 
@@ -62,6 +64,12 @@ def known(values: Array) -> Array:
     return np.where(is_missing, 0, values) if is_missing.any() else values
 
 
+def is_untrusted(frequency_hz: Array) -> Mask:
+    """Missing, or that of no grid."""
+    found: Mask = ~(np.minimum(abs(frequency_hz - 50), abs(frequency_hz - 60)) <= PLAUSIBLE_HZ)
+    return found
+
+
 class Lookback:
     """For each row, the rows that were in force from `span_s` ago until then."""
 
@@ -74,7 +82,7 @@ class Lookback:
         starts = levels * len(rows)
         self._places = starts + first, starts + rows + 1 - (1 << levels)
 
-    def pick(self, pick: np.ufunc, values: Array) -> Array:
+    def pick(self, pick: np.ufunc, values: Array | Mask) -> Array:
         """`pick` is np.fmin or np.fmax."""
         table = np.empty(self._shape, values.dtype)
         table[0] = values

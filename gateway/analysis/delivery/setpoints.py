@@ -10,7 +10,7 @@ import numpy as np
 from gateway.analysis.delivery import sharing
 from gateway.analysis.delivery.corridor import RULES, family, members
 from gateway.analysis.delivery.samples import BASELINE_S
-from gateway.analysis.delivery.series import Array, Delivery, known
+from gateway.analysis.delivery.series import Array, Delivery, is_untrusted, known
 from gateway.analysis.delivery.timeline import Window
 from gateway.control.products import PRODUCTS
 
@@ -66,8 +66,8 @@ def delivery_of(
         baseline_kw,
         power_kw,
     )
-    if "frequency_hz" in found:
-        delivery.is_blind = np.isnan(found["frequency_hz"])
+    if "trusted_hz" in found:
+        delivery.is_blind = is_untrusted(found["trusted_hz"])
         delivery.is_blind[window.gaps] = False
     if available_kw is not None:
         min_kw = capacity_kw * (1 - 1e-4)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 
 from gateway.analysis.delivery.assets import Assets
-from gateway.analysis.delivery.corridor import RULES, family, members
+from gateway.analysis.delivery.corridor import members, memory_s
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.samples import (
     PRODUCT_FIELDS,
@@ -47,7 +47,7 @@ class Site:
         asked = {name: [name] for name in self.products}
         if product:
             asked = {product: [name for name in members(product) if name in self.products]}
-        span_s = max([RULES[family(name)].full_s for name in self.products], default=0.0)
+        span_s = memory_s(self.products)
         columns = Columns(self.products, self.plants, self.places)
         for window in windows(self._outside_tests(blocks), sample_holds, span_s):
             self._fill_gaps(window, report.notes)
@@ -57,6 +57,13 @@ class Site:
             values = window.values[[self.places[each] for each in self.assets.fields], own]
             self.assets.tally(window.time_s[own], window.lasts_s[own], values)
         report.finish()
+
+    def silent(self, at_s: float, before: Array) -> Block:
+        """A second with no data, in which the last sample's sales still hold."""
+        values = np.full((len(before), 1), np.nan)
+        kept = [*self.sold_places, self.places["clock_synced",]]
+        values[kept] = before[kept, -1:]
+        return np.array([at_s]), values
 
     def _outside_tests(self, blocks: Iterable[Block]) -> Iterator[Block]:
         """A test's capacity is not sold, and what was sold before it is owed meanwhile."""

@@ -6,13 +6,14 @@ from itertools import chain
 
 import numpy as np
 
-from gateway.analysis.delivery.series import Array, Block, Lookback
+from gateway.analysis.delivery.series import Array, Block, Lookback, Mask
 
 WINDOW_ROWS = 30_000
 GAP_INTERVALS = 2.5
 """A longer wait for the next row than this many usual ones is missing data."""
 NEVER_A_GAP_S = 1.05
 MAX_INTERVAL_S = 3600.0
+_RUN = 3
 _SIDE = 9
 _MARGIN = _SIDE + 3
 _FIRST_ROWS = 1000
@@ -79,12 +80,13 @@ def sample_holds(time_s: Array) -> Array:
 class FileHolds:
     """A wait is a gap only by the rates both before and after it, so a change of rate is none.
 
-    Rows that come at no steady rate, or more than `max_interval_s` apart, set no rate of their
-    own: they are what is left of a failing logger, and the file's first rate applies to them.
+    A run of even waits is a rate too. Rows that come unevenly set no rate of their own: they are
+    what is left of a failing logger, and the file's first rate applies to them.
     """
 
-    def __init__(self, max_interval_s: float) -> None:
-        self._max_s = max_interval_s
+    def __init__(self) -> None:
+        self.slowest_s = 0.0
+        """Of the runs that are slower than the file's other rows."""
         self.usual_s: float | None = None
 
     def __call__(self, time_s: Array) -> Array:
@@ -97,6 +99,9 @@ class FileHolds:
         long = np.flatnonzero(waits_s > max(NEVER_A_GAP_S, GAP_INTERVALS * quickest_s))
         holds_s = np.append(waits_s, self._rates(waits_s, np.array([len(waits_s)]), -1))
         if len(long):
+            is_run = _in_runs(waits_s, long)
+            self.slowest_s = float(waits_s[long[is_run]].max(initial=self.slowest_s))
+            long = long[~is_run]
             before_s, after_s = (self._rates(waits_s, long, way) for way in (-1, 1))
             is_gap = waits_s[long] > GAP_INTERVALS * np.maximum(before_s, after_s)
             holds_s[long[is_gap]] = before_s[is_gap]
@@ -110,7 +115,17 @@ class FileHolds:
         middle_s = np.sort(side_s)[:, _SIDE // 2]
         is_steady = 2 * (abs(side_s - middle_s[:, None]) <= 0.1 * middle_s[:, None]).sum(1) > _SIDE
         usual_s = min(self.usual_s or 1, MAX_INTERVAL_S)
-        return np.where(is_steady & (middle_s <= 1.1 * self._max_s), middle_s, usual_s)
+        return np.where(is_steady & (middle_s <= MAX_INTERVAL_S), middle_s, usual_s)
+
+
+def _in_runs(waits_s: Array, places: np.ndarray) -> Mask:
+    """Whether each of those waits is one of `_RUN` in a row that are alike."""
+    own_s = waits_s[places, None]
+    around_s = np.pad(waits_s, _RUN - 1)[places[:, None] + np.arange(2 * _RUN - 1)]
+    is_alike = (abs(around_s - own_s) <= 0.05 * own_s) & (own_s <= 1.05 * MAX_INTERVAL_S)
+    runs = [is_alike[:, first : first + _RUN].all(axis=1) for first in range(_RUN)]
+    found: Mask = np.logical_or.reduce(runs)
+    return found
 
 
 def _median(values: Array) -> float:

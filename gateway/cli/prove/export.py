@@ -53,8 +53,15 @@ def export(
             count = history.count(first, last)
         with progress_bar("Exporting", 2 * count) as advance:
             found = stored.survey(stored.rows(state_dir, first, last, advance))
-            if not found.rows:
-                raise CommandError(f"{state_dir}: nothing was recorded in that period", FAILED)
+            with History(state_dir) as history:
+                if not found.rows:
+                    cause = f"{state_dir}: nothing was recorded in that period"
+                    if stored.before_outage(history, (first, last), None):
+                        cause += (
+                            "; it lies in an outage, which `dergate report` counts as not delivered"
+                        )
+                    raise CommandError(cause, FAILED)
+                stored.add_edges(found, history, (first, last))
             # The daemon may be adding rows, and the files must hold just what was surveyed.
             last = datetime.fromtimestamp(found.last_s + 0.001, UTC)
             rows = stored.rows(state_dir, first, last, advance)
@@ -62,10 +69,19 @@ def export(
                 written = _write_logs(settings, found, rows, out)
             else:
                 with written_whole(out, site, *state_dir.glob("*.db*")) as file:
-                    stored.write_csv(rows, found.columns, file)
+                    stored.write_csv(rows, found, file)
                 written = [out]
     except StoreError as error:
         raise CommandError(error, FAILED) from None
+    for cells, key, edge in (
+        (found.first_cells, stored.MISSING_BEFORE, "begins"),
+        (found.last_cells, stored.MISSING_AFTER, "ends"),
+    ):
+        if key in cells:
+            unseen = ", which a TSO log cannot show" if form is Format.TSO else ""
+            print(
+                f"the period {edge} with an outage of {cells[key]:.0f} s{unseen}", file=sys.stderr
+            )
     return _tell(found, written, as_json)
 
 

@@ -30,4 +30,8 @@ def moment(option: str, text: str, zone: tzinfo, now: datetime) -> datetime:
     try:
         return datetime.fromtimestamp(moment_s(option, text.strip(), now.timestamp(), zone), UTC)
     except QueryError:
-        raise CommandError(f'{option}: "{text}" is not {_FORMS}') from None
+        try:
+            datetime.fromisoformat(text.strip().upper())
+        except ValueError:
+            raise CommandError(f'{option}: "{text}" is not {_FORMS}') from None
+        raise CommandError(f'{option}: "{text}" is outside the years 1970 to 9998') from None

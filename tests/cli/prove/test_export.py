@@ -97,6 +97,7 @@ def test_disturbances_are_listed(site):
     ("options", "status", "cause"),
     [
         (["--from", "2h"], 1, "nothing was recorded"),
+        (["--to", "9999-12-31"], 2, "outside the years"),
         (["--from", "last week"], 2, "--from"),
         (["--from", "2026-06-01", "--to", "2026-06-01"], 2, "must be after"),
     ],

@@ -97,7 +97,9 @@ def test_missing_rows_count_as_not_delivered_and_are_shown(csv, tmp_path):
         ([0.1] * 600 + [1] * 50 + [31] + [1] * 50, 30),
         ([10] * 200 + [1] * 50 + [11] + [1] * 50, 10),
         ([0.1] * 50 + [5.1] + [0.1] * 50, 5),
-        ([1] * 100 + [601] * 12 + [1] * 100, 7200),
+        ([1] * 100 + [601] * 2 + [1] * 100, 1200),
+        ([10] * 60 + [900] * 8 + [10] * 60, 0),
+        ([900] * 3 + [10] * 60, 0),
         ([1] * 100 + [11, 31, 21, 51, 6, 41] * 2 + [1] * 100, 310),
         ([86400] * 3, 3 * 23 * 3600),
     ],
@@ -106,6 +108,68 @@ def test_a_change_of_rate_is_no_gap_and_a_gap_still_is(tmp_path, waits_s, missin
     rows = [f"{rfc3339(NOON_S + at_s)},5,5" for at_s in np.cumsum([0, *waits_s])]
     (tmp_path / "d.csv").write_text("\n".join(["time,setpoint_kw,power_kw", *rows]))
     assert judged(tmp_path / "d.csv", "--product", "fcr")["missing_s"] == approx(missing_s)
+
+
+@pytest.mark.parametrize(
+    ("heading", "good", "bad"),
+    [
+        ("Frequency (Hz)", 49.9, ""),
+        ("frequency", 59.9, 0),
+        ("f [mHz]", 49900, 65535),
+        ("Frequency deviation (mHz)", 0, -50000),
+    ],
+)
+def test_a_frequency_counts_under_any_heading_and_only_if_plausible(csv, heading, good, bad):
+    columns = hump, hump, lambda s: bad if s >= 800 else good
+    found = csv("fcr", 1000, *columns, names=f"setpoint_kw,power_kw,{heading}", step=10)
+    assert (found["activation_quality_pct"], found["blind_s"]) == (80, 200)
+
+
+def test_a_shortfall_counts_under_any_heading_and_unit(csv):
+    names = "setpoint_kw,power_kw,Shortfall (MW)"
+    found = csv("fcr", 1000, hump, hump, lambda s: hump(s) / 1000, names=names, step=10)
+    assert (found["capacity_kw"], found["activation_quality_pct"]) == (200, 53)
+
+
+@pytest.mark.parametrize(
+    ("peak_kw", "share", "capacity_kw"),
+    [(65535, 0, 100), (65535, 1, 100), (300, 0, 100), (300, 1, 300)],
+)
+def test_a_wild_row_does_not_set_the_capacity(csv, tmp_path, peak_kw, share, capacity_kw):
+    def request(second):
+        return peak_kw if second == 50 else hump(second)
+
+    found = csv("afrr", 1000, request, lambda s: share * request(s), step=10)
+    is_noted = "wild request" in (tmp_path / "out" / "report.html").read_text()
+    assert (found["capacity_kw"], is_noted) == (capacity_kw, capacity_kw != peak_kw)
+
+
+@pytest.mark.parametrize(
+    ("product", "request_kw", "wait_s", "lag_s"),
+    [
+        ("fcr_d_up", lambda s: 50 * (60 <= s < 88), 2, 2),
+        ("fcr_d_down", lambda s: -50 * (60 <= s < 70), 7, 1),
+        ("fcr_n", lambda s: 20 * math.sin(s * math.tau / 50), 2, 35),
+        ("fcr_n", lambda s: 20 * math.sin(s * math.tau / 10), 0, 60),
+        ("fcr", lambda s: 50 * (60 <= s < 80), 29, 1),
+    ],
+)
+def test_a_slow_plant_is_perfect_and_a_dead_one_is_not(csv, product, request_kw, wait_s, lag_s):
+    given_kw = [0] * (wait_s + 1)
+    for second in range(150):
+        given_kw.append(given_kw[-1] + (request_kw(second) - given_kw[-1]) / lag_s)
+    assert csv(product, 150, request_kw, lambda s: given_kw[s + 1])["activation_quality_pct"] == 100
+    assert csv(product, 150, request_kw, lambda s: 0)["activation_quality_pct"] < 97
+
+
+@pytest.mark.parametrize(
+    ("row", "hint"), [("50,250,200", "include the baseline"), ("50,-50,0", "--negate")]
+)
+def test_the_terminal_tells_of_a_misread_file_and_of_what_is_assumed(tmp_path, row, hint):
+    (tmp_path / "d.csv").write_text(f"time,setpoint_kw,power_kw,baseline_kw\n0,{row}\n1,{row}")
+    done = dergate("report", tmp_path / "d.csv", "--out", tmp_path, "--product", "fcr")
+    assert hint in done.stderr
+    assert "  100.0 % (assumed)  " in done.stdout
 
 
 def test_a_files_time_without_a_frequency_is_not_delivered_by_fcr(csv):
@@ -224,6 +288,11 @@ def test_a_rolling_extreme_matches_a_plain_search():
         ("time,setpoint_kw,power_kw\n0,1,1\n1,1,1", ["--product", "fcrn"], '"fcr_n"'),
         ("time,setpoint_kw,power_kw\n0,1,1\n1,1,1", [], "needs --product"),
         ("time,setpoint_kw,power_kw\n0,0,0\n1,0,0", ["--product", "fcr"], "--capacity-kw"),
+        (
+            "time,setpoint_kw,power_kw,ffr_kw\n0,1,1,1\n1,1,1,1",
+            ["--product", "afrr"],
+            "none of afrr",
+        ),
         ("time,setpoint_kw\n0,1\n1,1", ["--product", "fcr"], "power_kw"),
     ],
 )

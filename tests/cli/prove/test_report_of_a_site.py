@@ -139,6 +139,25 @@ def test_a_period_that_begins_in_a_gap_is_missing_from_its_start(site):
     assert (found["missing_s"], found["provision_s"]) == approx((30, 40), abs=0.1)
 
 
+@pytest.mark.parametrize(
+    ("start_s", "end_s", "missing_s"), [(30, 70, 30), (10, 50, 30), (30, 100, 50)]
+)
+def test_an_export_keeps_an_outage_at_its_edge(tmp_path, start_s, end_s, missing_s):
+    samples = [sample(s, {"fcr_n": 28, "ffr": 0}) for s in (*range(20), *range(60, 80))]
+    for each in samples[20:]:
+        del each["products"]["ffr"]
+    site = store(write_site(tmp_path), samples)
+    period = "--from", rfc3339(NOON_S + start_s), "--to", rfc3339(NOON_S + end_s)
+    done = dergate("export", site, "--out", tmp_path / "a.csv", "--json", *period)
+    assert (json.loads(done.stdout)["missing_s"], "outage" in done.stderr) == (missing_s, True)
+    assert judged(tmp_path / "a.csv") == judged(site, *period)
+
+
+def test_a_period_inside_an_outage_is_not_delivered(site):
+    found = judged(site, "--from", rfc3339(NOON_S + 210), "--to", rfc3339(NOON_S + 230))
+    assert (found["missing_s"], found["provision_s"], found["overall_pct"]) == (20, 20, 0)
+
+
 def test_a_log_without_dergates_own_columns_is_judged_product_by_product(site, tmp_path):
     with exports(site)[1].open() as file:
         rows = list(csv.reader(file))
