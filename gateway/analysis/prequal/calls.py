@@ -1,10 +1,12 @@
 """The German double-hump call, for FCR, aFRR and mFRR. Percentages are of the tested capacity."""
 
+import math
+
 from gateway.analysis.prequal.phases import Phase, find_phases
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.sequences import CALL_CHANGE_S
 from gateway.analysis.prequal.trace import Series, Trace
-from gateway.analysis.prequal.verdict import Reduction, Requirement
+from gateway.analysis.prequal.verdict import Reduction, Requirement, ceiling, no_less_than
 
 _FCR_TRANSIENT_S = 90
 _FCR_BEGINS_S = 2
@@ -38,7 +40,7 @@ def judge_call(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
     found = []
     for number, (call, after) in enumerate(zip(calls, phases[1::2], strict=True), 1):
         given = means[call] - max(means[after], 0)
-        reduction = Reduction("steady", 0, given / 100)
+        reduction = Reduction("steady", 0, given / 100, given / maximum)
         name = f"Mean power in call {number}"
         found.append(Requirement("Call", name, given, "%", minimum, maximum, reduction))
         lowest = min(pct.between(call.start_s + settled_s, call.end_s).moving_means(60))
@@ -47,14 +49,14 @@ def judge_call(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
     peak = max(max(pct.between(p.start_s, p.start_s + change_s).values) - means[p] for p in calls)
     found += [
         _time("Within 10 % of the call's mean after", pct, means, calls, None, change_s),
-        Requirement("Call", "Overshoot in the change", peak, "%", maximum=_OVERSHOOT_PCT[kind]),
+        ceiling("Call", "Overshoot in the change", peak, _OVERSHOOT_PCT[kind]),
     ]
     if kind == "fcr_ce":
         behind = max(_behind_pct(pct, call, means[call]) for call in calls)
         found += [
             _time("First reaction (1 %) after", pct, means, calls, 1, _FCR_BEGINS_S),
             _time("Half the power after", pct, means, calls, 50, 15),
-            Requirement("Call", "Furthest behind a linear rise", behind, "%", maximum=5),
+            ceiling("Call", "Furthest behind a linear rise", behind, 5),
         ]
         found += _band("Transient", deviations(change_s, settled_s), 20, 30)
     elif kind == "afrr":
@@ -93,9 +95,9 @@ def _time(
 
 def _band(phase: str, deviations: list[float], permitted: int, tolerated: int) -> list[Requirement]:
     within = 100 * sum(each <= permitted for each in deviations) / len(deviations)
+    usual = sorted(deviations)[math.ceil(0.95 * len(deviations)) - 1]
+    name = f"{phase}: values within {permitted} %"
     return [
-        Requirement("Call", f"{phase}: values within {permitted} %", within, "%", minimum=95),
-        Requirement(
-            "Call", f"{phase}: greatest deviation", max(deviations), "%", maximum=tolerated
-        ),
+        Requirement("Call", name, within, "%", 95, None, no_less_than(usual / permitted)),
+        ceiling("Call", f"{phase}: greatest deviation", max(deviations), tolerated),
     ]

@@ -12,6 +12,8 @@ from gateway.analysis.prequal.verdict import Requirement
 
 _WINDOW_S = 5.0
 _ENOUGH_CHANGES = 20
+_SLOWEST_SEEN_S = 15
+"""Longer waits between changes are the test's own."""
 _DELAYS_S = [half / 2 for half in range(-10, 11)]
 """Either of two meters may be the later one."""
 
@@ -40,12 +42,35 @@ def judge_rate(subject: Subject, trial: Trial, trace: Trace) -> Iterator[Require
         yield Requirement("Log", name, worst_s, "s", maximum=1.25 * rule_s)
 
 
+def judge_renewal(subject: Subject, trial: Trial, seen_s: float | None) -> Iterator[Requirement]:
+    """Where seconds are judged, a repeated value proves nothing. Relays do change seldom."""
+    is_timed = (
+        trial.kind == "ramp" or trial.product == "ffr" or trial.sequence[:11] == "fcr_ce.call"
+    )
+    is_timed |= trial.kind == "sine" and trial.variant == "10"
+    # A step may be over within one row, but a ramp must show the power moving.
+    if is_timed and not subject.is_all_stepped and (seen_s or trial.kind == "ramp"):
+        name = f"Time between new values of the power in {trial.name}"
+        yield Requirement("Log", name, seen_s, "s", maximum=1.25)
+
+
+def uncounted_delay_s(subject: Subject, trial: Trial, trace: Trace) -> float:
+    """The frequency meter's, where the signal may have skipped it. The sines add its lag."""
+    if not trace.may_skip_meter or trial.kind == "sine":
+        return 0.0
+    is_shown = trace.grid_hz != trace.signal and is_through_meter(trace)
+    return 0.0 if is_shown else subject.meter_delay_s
+
+
 def is_through_meter(trace: Trace) -> bool:
     """Whether the measured frequency follows the applied one, as it does behind a generator."""
     if not trace.grid_hz:
         return False
     apart_hz = fmean(abs(a - b) for a, b in zip(trace.grid_hz, trace.signal, strict=True))
-    return apart_hz < 0.6 * pstdev(trace.signal[::7])
+    if apart_hz >= 0.6 * pstdev(trace.signal[::7]):
+        return False
+    # FFR's signal is at 50 Hz for so long that the real grid is near it too.
+    return _slope(_centred(trace.signal), _centred(trace.grid_hz)) > 0.5
 
 
 def _resolution(trial: Trial, trace: Trace) -> Iterator[Requirement]:
@@ -60,7 +85,8 @@ def power_interval_s(trace: Trace) -> float | None:
     """How often the power has a new value while it moves. A fast log may repeat a slow register."""
     rows = zip(trace.time_s[1:], pairwise(trace.power_kw), strict=True)
     gaps_s = sorted(b - a for a, b in pairwise(time_s for time_s, (x, y) in rows if x != y))
-    return gaps_s[len(gaps_s) // 4] if len(gaps_s) >= _ENOUGH_CHANGES else None
+    gaps_s = [gap_s for gap_s in gaps_s if gap_s <= _SLOWEST_SEEN_S]
+    return gaps_s[len(gaps_s) // 4] if len(gaps_s) >= 3 else None
 
 
 def _baseline(trial: Trial, trace: Trace) -> Iterator[Requirement]:

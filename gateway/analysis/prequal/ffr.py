@@ -5,7 +5,7 @@ from itertools import pairwise
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.trace import LogError, Series, Trace
-from gateway.analysis.prequal.verdict import Reduction, Requirement
+from gateway.analysis.prequal.verdict import Reduction, Requirement, ceiling, no_less_than
 
 _RECOVERY_WAIT_S = 15
 _REST_S = 2
@@ -51,6 +51,20 @@ def moved_kw(trace: Trace) -> Series:
     return power.scaled(power.mean(trace.time_s[0], trace.time_s[0] + _REST_S), 1)
 
 
+def is_meter_late(subject: Subject, trace: Trace) -> bool:
+    """Whether the connection meter has yet to show the DERs' power when that is due."""
+    rows = zip(trace.time_s, trace.second_kw, strict=False)
+    known = [(time_s, kw) for time_s, kw in rows if kw is not None]
+    if not known or subject.power.is_connection:
+        return False
+    meter, ders = Series([t for t, _ in known], [kw for _, kw in known]), moved_kw(trace)
+    return any(
+        meter.at(start_s + subject.ffr_full_s) - meter.mean(start_s - _REST_S, start_s)
+        < 0.9 * ders.at(start_s + subject.ffr_full_s)
+        for start_s in triggers_s(subject, trace)
+    )
+
+
 def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
     starts_s = triggers_s(subject, trace)
     trace.require_unbroken(0.5)
@@ -59,34 +73,36 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
     if starts_s[0] < first_s + _REST_S or starts_s[-1] + needed_s > trace.time_s[-1]:
         raise LogError(f"it needs {_REST_S} s before the trigger and {needed_s:g} s after it")
     pct = moved_kw(trace).scaled(0, trial.capacity_kw / 100)
+    noise = 100 * trace.noise_kw / trial.capacity_kw
     waits_s = [first_s, *(start_s - 10 for start_s in starts_s[1:])]
     early = max(
-        max(pct.between(wait_s, start_s - 0.1).values)
+        max(pct.between(wait_s, start_s - 0.1).denoised(noise).values)
         for wait_s, start_s in zip(waits_s, starts_s, strict=True)
     )
-    found = [Requirement("FFR", "Response above the trigger", early, "%", maximum=5)]
+    found = [ceiling("FFR", "Response above the trigger", early, 5)]
     ends_s = [*starts_s[1:], trace.time_s[-1]]
     for number, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True), 1):
         which = f"Activation {number}:"
         supported_s = start_s + full_s + support_s
         minimum = min(pct.between(start_s + full_s, supported_s).values)
-        whole, after = pct.between(start_s, end_s), pct.between(supported_s, end_s)
+        whole = pct.between(start_s, end_s).denoised(noise)
+        after, peak = whole.between(supported_s, end_s), max(whole.values)
         # More than was tested is not bought, so it is overdelivery too.
-        over = 100 * (max(whole.values) / min(minimum, 100) - 1) if minimum > 1 else None
-        waiting = pct.between(supported_s, supported_s + _RECOVERY_WAIT_S)
+        over = 100 * (peak / min(minimum, 100) - 1) if minimum > 1 else None
+        waiting = pct.between(supported_s, supported_s + _RECOVERY_WAIT_S).denoised(noise)
         held = f"{which} least power from {full_s:g} s on, for {support_s:g} s"
         found += [
             Requirement("FFR", held, minimum, "%", 99, None, Reduction("steady", 0, minimum / 100)),
-            Requirement("FFR", f"{which} overdelivery", over, "%", maximum=20),
             Requirement(
-                "FFR", f"{which} recovery power", max(-min(after.values), 0), "%", maximum=25
+                "FFR", f"{which} overdelivery", over, "%", None, 20, no_less_than(peak / 120)
             ),
+            ceiling("FFR", f"{which} recovery power", max(-min(after.values), 0), 25),
         ]
         if support_s < 30:
             released = Series(after.time_s, [max(value, 0) for value in after.values])
             fall, drawn = -min(released.changes(1)), max(-min(waiting.values), 0)
             found += [
-                Requirement("FFR", f"{which} fastest release in 1 s", fall, "%", maximum=20),
-                Requirement("FFR", f"{which} recovery in the first 15 s", drawn, "%", maximum=5),
+                ceiling("FFR", f"{which} fastest release in 1 s", fall, 20),
+                ceiling("FFR", f"{which} recovery in the first 15 s", drawn, 5),
             ]
     return found

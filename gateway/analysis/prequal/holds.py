@@ -1,11 +1,13 @@
 """A hold over its whole length. TR's steady state alone would pass a plant that drops out."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gateway.analysis.prequal.phases import STEADY_S, Phase
-from gateway.analysis.prequal.trace import Series
-from gateway.analysis.prequal.verdict import Requirement, steady_state
+from gateway.analysis.prequal.plan import Trial
+from gateway.analysis.prequal.trace import Series, Trace
+from gateway.analysis.prequal.verdict import Requirement, ceiling, steady_state
 
 _MEAN_S = 10.0
 
@@ -31,8 +33,18 @@ def judge_hold(
     return [
         steady_state(id, f"{where} error in its lowest minute", min(minutes), over, floor),
         steady_state(id, f"{where} error in its highest minute", max(minutes), over, floor),
-        Requirement(id, f"{where} deepest dip of the 10 s mean", fall_pct, "%", maximum=5),
+        ceiling(id, f"{where} deepest dip of the 10 s mean", fall_pct, 5),
     ]
+
+
+def judge_swing(id: str, trial: Trial, trace: Trace, holds: Sequence[Phase]) -> Requirement:
+    """A relay that is switched fast enough has the right mean, and never the right power."""
+    settled = (
+        trace.response.between(min(hold.start_s + STEADY_S, hold.end_s - hold.steady_s), hold.end_s)
+        for hold in holds
+    )
+    pct = 100 * max(each.swing(_MEAN_S) for each in settled) / trial.capacity_kw
+    return ceiling(id, "Swing about the 10 s mean while held (RMS)", pct, 10)
 
 
 def _fall(share: Series, hold: Phase, lag_s: float) -> float:

@@ -1,6 +1,6 @@
 """Reads a test log, whoever recorded it, and tells from its signal which test it is."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate, islice
 from pathlib import Path
@@ -8,9 +8,16 @@ from statistics import fmean, median
 
 from gateway.analysis.prequal.log_columns import FREQUENCY_OPTION, as_hz, frequency, power
 from gateway.analysis.prequal.phases import OtherTestError
-from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial
+from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial, plan
 from gateway.analysis.prequal.results import Outcome, judge
-from gateway.analysis.prequal.trace import MAX_GAP_S, METER_DELAY, EnergyStates, LogError, Trace
+from gateway.analysis.prequal.trace import (
+    MAX_GAP_S,
+    METER_DELAY,
+    SIMULATED_MARK,
+    EnergyStates,
+    LogError,
+    Trace,
+)
 from gateway.analysis.recordings import Column, ReadOptions, read_table
 from gateway.analysis.tso_log import SERVICES
 
@@ -27,6 +34,7 @@ _COLUMNS = (
     power("InsAcPow_station", "station_kw", "connection_kw"),
     power("InsAcPow_ders", "ders_kw"),
     Column(METER_DELAY, (), required=False),
+    Column(SIMULATED_MARK, (), required=False),
     Column("SOC", ("soc_pct",), required=False),
     *(
         Column(f"{state}_{SERVICES[p]}", required=False)
@@ -44,12 +52,16 @@ def judge_log(
     options: ReadOptions | None = None,
     frequency_column: str | None = None,
     tell: Callable[[list[str]], None] = lambda notes: None,
+    among_others: bool = False,
 ) -> list[Outcome]:
-    """Raises RecordingError or LogError, each naming the file."""
+    """Raises RecordingError or LogError, each naming the file.
+
+    With `among_others`, a log of another test than `trials` gives nothing, and is no error.
+    """
     try:
         log = _Log(path, options or ReadOptions(), frequency_column)
         tell(log.notes)
-        return _judged(subject, trials, log, path.name)
+        return _judged(subject, trials, log, path.name, among_others)
     except LogError as error:
         raise LogError(f"{path}: {error}") from None
 
@@ -98,6 +110,11 @@ class _Log:
         trace = Trace([self._time_s[row] for row in rows], values(signal, activated))
         trace.power_kw, trace.baseline_kw = values("InsAcPow", True), values("CalcBaseline", True)
         trace.soc_pct, trace.signal_late_s = values("SOC"), max([0.0, *values(METER_DELAY)])
+        trace.may_skip_meter = not activated and METER_DELAY not in self._columns
+        trace.is_simulated = any(self._columns.get(SIMULATED_MARK, ()))
+        trace.has_tso_headings = signal == "ApplFreqSig" and all(
+            name in str(self._headings[name]) for name in (signal, "InsAcPow")
+        )
         trace.grid_hz = values("GridFreq") if signal == "ApplFreqSig" else []
         if cells := self._columns.get(second):
             # A slower meter's cells may be blank in between, but not for long.
@@ -129,7 +146,9 @@ def _nearest(trials: Sequence[Trial], trace: Trace) -> Trial:
     return min(trials, key=distance_kw) if trials[1:] and trace.time_s else trials[0]
 
 
-def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> list[Outcome]:
+def _judged(
+    subject: Subject, trials: Sequence[Trial], log: _Log, name: str, among_others: bool
+) -> list[Outcome]:
     second = "InsAcPow_ders" if subject.power.is_connection else "InsAcPow_station"
     traces = {activated: log.trace(activated, second) for activated in (False, True)}
     if not any(traces.values()):
@@ -138,19 +157,30 @@ def _judged(subject: Subject, trials: Sequence[Trial], log: _Log, name: str) -> 
             f"or give {FREQUENCY_OPTION} with a name or a position"
         )
 
-    def outcomes() -> Iterator[Outcome]:
-        for signal in dict.fromkeys((trial.sequence, trial.steps) for trial in trials):
-            alike = [trial for trial in trials if (trial.sequence, trial.steps) == signal]
-            if trace := traces[bool(alike[0].activated)]:
-                trial = _nearest(alike, trace)
-                try:
-                    yield judge(subject, trial, trace, name)
-                except OtherTestError as error:
-                    if len(trials) == len(alike):
-                        raise LogError(f"it is no log of {trial.name}: {error}") from None
-
-    if found := list(outcomes()):
-        return found
+    known = plan(subject) if among_others else trials
+    found: list[Outcome] = []
+    errors: list[tuple[Trial, LogError]] = []
+    for signal in dict.fromkeys((trial.sequence, trial.steps) for trial in known):
+        alike = [trial for trial in known if (trial.sequence, trial.steps) == signal]
+        if trace := traces[bool(alike[0].activated)]:
+            trial = _nearest(alike, trace)
+            try:
+                found.append(judge(subject, trial, trace, name))
+            except OtherTestError as error:
+                if len(known) == len(alike) and not among_others:
+                    raise LogError(f"it is no log of {trial.name}: {error}") from None
+            except LogError as error:
+                errors.append((trial, error))
+    # mFRR's call is aFRR's with longer holds.
+    if any(outcome.trial.activated == "mfrr" for outcome in found):
+        found = [outcome for outcome in found if outcome.trial.activated != "afrr"]
+    if found:
+        return [outcome for outcome in found if outcome.trial in trials]
+    for trial, cause in errors:
+        if trial in trials:
+            raise cause
+    if among_others:
+        return []
     raise LogError(
         "its signal is that of no test that applies here; --list shows those, "
         "and --test NAME says what this log lacks"

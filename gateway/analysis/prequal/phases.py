@@ -1,7 +1,8 @@
 """Finds a test's steps in the logged signal, so that a log may start anywhere and hold longer."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
+from statistics import median
 
 from gateway.analysis.prequal.plan import Trial
 from gateway.analysis.prequal.trace import LogError, Series, Trace
@@ -10,6 +11,8 @@ STEADY_S = 60.0
 """TR names no window for a steady state; public evaluators take the last minute."""
 _LEVEL_HZ = 0.006
 _MIN_PLATEAU_S = 0.9
+_PASSING = 0.2
+"""A signal that stays for less than this share of most holds only passes through their levels."""
 
 
 class OtherTestError(LogError):
@@ -42,12 +45,15 @@ def find_phases(trace: Trace, trial: Trial) -> list[Phase]:
     min_steps = {"energy": 2, "ramp": min(7, len(trial.steps))}.get(trial.kind)
     tolerance = 0.02 * trial.capacity_kw if trial.activated else _LEVEL_HZ
     levels = [step.level for step in trial.steps]
-    plateaus = _plateaus(trace, levels, tolerance)
+    plateaus = _plateaus(trace, trial, tolerance)
     seen = [plateau.level for plateau in plateaus]
     for first in range(len(seen)):
         run = seen[first : first + len(levels)]
         if run == levels[: len(run)] and len(run) >= (min_steps or len(levels)):
             phases = _timed(trace, trial, plateaus[first : first + len(run)], tolerance)
+            pairs = zip(phases, trial.steps, strict=False)
+            if median((p.end_s - p.start_s) / (s.short_s or s.hold_s) for p, s in pairs) < _PASSING:
+                continue
             _require_shape(trace, trial, phases, plateaus[first:], tolerance)
             _require_holds(trace, trial, phases if len(run) == len(levels) else phases[:-1])
             return phases
@@ -67,19 +73,33 @@ def left_unshown(trace: Trace, trial: Trial) -> str | None:
     return None
 
 
-def _plateaus(trace: Trace, levels: list[float], tolerance: float) -> list[_Plateau]:
+def _plateaus(trace: Trace, trial: Trial, tolerance: float) -> list[_Plateau]:
+    levels, times = [step.level for step in trial.steps], trace.time_s
     nearest = {value: min(levels, key=lambda x: abs(x - value)) for value in set(trace.signal)}
     held = [nearest[x] if abs(nearest[x] - x) <= tolerance else None for x in trace.signal]
+    # A slow log may have a single row at the level where the signal turns back.
+    turns = {
+        (before.level, step.level)
+        for before, step, after in zip(trial.steps, trial.steps[1:], trial.steps[2:], strict=False)
+        if before.level == after.level and step.hold_s < 10
+    }
     found: list[_Plateau] = []
-    first = 0
-    for index, level in enumerate(held):
-        if index + 1 < len(held) and held[index + 1] == level:
+    turn, end = None, 0
+    for level, rows in groupby(held):
+        first, end = end, end + len([*rows])
+        if level is None:
             continue
-        if level is not None and trace.time_s[index] - trace.time_s[first] >= _MIN_PLATEAU_S:
-            if found and found[-1].level == level:
+        if times[end - 1] - times[first] < _MIN_PLATEAU_S:
+            if found and (found[-1].level, level) in turns:
+                turn = _Plateau(level, first, end - 1)
+            continue
+        if found and found[-1].level == level:
+            if turn:
+                found.append(turn)
+            else:
                 first = found.pop().first
-            found.append(_Plateau(level, first, index))
-        first = index + 1
+        found.append(_Plateau(level, first, end - 1))
+        turn = None
     return found
 
 

@@ -57,9 +57,12 @@ class Subject:
     min_stages: Mapping[str, int] = field(default_factory=dict)
     """The same at high droop."""
     is_all_storage: bool = False
+    is_all_stepped: bool = False
     symmetric: bool = False
     """FCR-D up and down come from the same DERs with the same parameters."""
     measurement_lag_s: float = 1.0
+    meter_delay_s: float = 0.0
+    """How long the frequency meter can take to show a change."""
     agreed_log_hz: float | None = None
     """The rate of Nordic FCR's test logs to which, the applicant says, the TSO has agreed."""
     ffr_trigger_hz: float = 49.7

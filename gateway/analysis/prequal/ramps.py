@@ -1,10 +1,10 @@
 """FCR-D's ramp tests: dynamic (R1 to R4, TR 3.1.2) and static (R5 to R7, TR 3.1.3)."""
 
-from gateway.analysis.prequal.holds import FCR_D, FCR_N, judge_hold
+from gateway.analysis.prequal.holds import FCR_D, FCR_N, judge_hold, judge_swing
 from gateway.analysis.prequal.phases import Phase, find_phases
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.trace import Series, Trace
-from gateway.analysis.prequal.verdict import Reduction, Requirement, steady_state
+from gateway.analysis.prequal.verdict import Reduction, Requirement, ceiling, steady_state
 
 FAST_S, FAST_SHARE, FAST_ENERGY_S = 7.5, 0.86, 3.2
 # TR puts no number on "small" swings, nor on when a response has begun or ended.
@@ -40,20 +40,22 @@ def _dynamic(trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requiremen
     overshoot_s = _overshoot_s(_since(phases[0], trial, trace), phases[1].start_s + 4.4)
     return [
         *found,
-        *_speed(share, phases[5], 0.75),
+        judge_swing("R1", trial, trace, phases[3:5]),
+        *_speed(share, phases[5], 0.75, trace.noise_kw / trial.capacity_kw),
         Requirement("R4", "Energy overshoot after the nadir", overshoot_s, "s", maximum=2.5),
     ]
 
 
-def _speed(share: Series, ramp: Phase, floor: float) -> list[Requirement]:
+def _speed(share: Series, ramp: Phase, floor: float, noise: float) -> list[Requirement]:
     due_s = ramp.start_s + FAST_S
-    reached, energy_s = share.at(due_s), share.integral(ramp.start_s, due_s)
-    sag = reached - min(share.between(due_s, ramp.end_s).values)
+    calm = share.between(ramp.start_s, ramp.end_s).denoised(noise)
+    reached, energy_s = calm.at(due_s), share.integral(ramp.start_s, due_s)
+    sag = reached - min(calm.between(due_s, ramp.end_s).values)
     by_power = Reduction("dynamic", floor, reached / FAST_SHARE)
     by_energy = Reduction("dynamic", floor, energy_s / FAST_ENERGY_S)
     return [
         Requirement("R2", "Power after 7.5 s", 100 * reached, "%", 86, None, by_power),
-        Requirement("R2", "Fall below that power while held", 100 * sag, "%", maximum=5),
+        ceiling("R2", "Fall below that power while held", 100 * sag, 5),
         Requirement("R3", "Energy in the first 7.5 s", energy_s, "s", 3.2, None, by_energy),
     ]
 
@@ -66,10 +68,10 @@ def _overshoot_s(share: Series, nadir_s: float) -> float:
 def _static(trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requirement]:
     rest, ramp, back = phases
     share = _since(rest, trial, trace)
-    held = ramp.steady(share)
-    rising = share.between(ramp.start_s, ramp.end_s)
+    held, noise = ramp.steady(share), trace.noise_kw / trial.capacity_kw
+    rising = share.between(ramp.start_s, ramp.end_s).denoised(noise)
     normal_s = back.start_s + abs(back.level - ramp.level) / (trial.steps[2].rate_per_s or 1)
-    after = share.between(back.start_s, back.end_s)
+    after = share.between(back.start_s, back.end_s).denoised(noise)
     begun_s = after.scaled(held, -1).time_to_reach(_NOTICED)
     active = [t for t, value in zip(after.time_s, after.values, strict=True) if value > _NOTICED]
     ended_s = None if after.values[-1] > _NOTICED else max(active, default=normal_s) - normal_s
@@ -78,8 +80,9 @@ def _static(trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requirement
     return [
         steady_state("R1", "Steady-state error", held, 0.1, 0.75),
         *judge_hold("R1", share, ramp, FCR_D, 0.1, 0.75),
-        *_speed(share, ramp, 0.84),
-        Requirement("R5", "Peak", 100 * max(rising.values), "%", maximum=120),
+        judge_swing("R1", trial, trace, [ramp]),
+        *_speed(share, ramp, 0.84, noise),
+        ceiling("R5", "Peak", 100 * max(rising.values), 120),
         Requirement(
             "R5", "Response begins after", rising.time_to_reach(_NOTICED), "s", maximum=2.5
         ),
@@ -87,8 +90,6 @@ def _static(trial: Trial, trace: Trace, phases: list[Phase]) -> list[Requirement
             "R6", "Release begins, after the frequency is back", begun_s, "s", minimum=59.5
         ),
         Requirement("R6", "Release is complete after", ended_s, "s", maximum=960),
-        Requirement(
-            "R7", "Fastest release in 10 s", -100 * min(after.changes(10)), "%", maximum=25
-        ),
-        Requirement("R7", "Fastest release in 1 s", -100 * min(after.changes(1)), "%", maximum=20),
+        ceiling("R7", "Fastest release in 10 s", -100 * min(after.changes(10)), 25),
+        ceiling("R7", "Fastest release in 1 s", -100 * min(after.changes(1)), 20),
     ]

@@ -6,8 +6,9 @@ from typing import Literal, TextIO
 
 from gateway.analysis import tso_log
 from gateway.analysis.prequal.plan import Trial
+from gateway.analysis.prequal.results import SIMULATED
 from gateway.analysis.prequal.runner import Rig, Watcher, follow_trial, run_trial
-from gateway.analysis.prequal.trace import METER_DELAY, LogError, PowerSource, Trace
+from gateway.analysis.prequal.trace import METER_DELAY, SIMULATED_MARK, LogError, PowerSource, Trace
 from gateway.flexframe.records import Sample, rfc3339
 
 
@@ -70,7 +71,8 @@ class Recorder:
     def _writer(self, trial: Trial, file: TextIO) -> Watcher:
         second = "ders" if self.power.is_connection else "station"
         count = int(bool(self.power.connection_meter))
-        constants = {METER_DELAY: late_s} if (late_s := self._late_s(trial)) else {}
+        constants = {} if trial.activated else {METER_DELAY: self._late_s(trial)}
+        constants |= {SIMULATED_MARK: 1} if self.resource.endswith(SIMULATED) else {}
         if trial.kind == "call":
             signal = "activation_kw" if trial.activated else "applied_hz"
             headings = "time", signal, "power_kw", "baseline_kw", *[f"{second}_kw"] * count

@@ -45,10 +45,21 @@ def source_lines(results: Results) -> list[str]:
     if fed := [name for name, each in results.outcomes.items() if each.trace.signal_late_s]:
         which = "each test" if len(fed) == len(results.outcomes) else ", ".join(fed)
         source += f". A signal generator fed the meter in {which}"
-    rate = f", with a new value every {power.interval_s:g} s" if power.interval_s else ""
+    if added_s := max((each.added_delay_s for each in results.outcomes.values()), default=0):
+        source += (
+            ". Where a log does not show that its signal went through the frequency meter, "
+            f"the power is judged as later by that meter's delay of {added_s:g} s"
+        )
+    rate = ", and how often it had a new value could not be seen"
+    if power.interval_s:
+        rate = f", with a new value every {power.interval_s:g} s"
     checked = "No second meter confirms it"
     if results.is_cross_checked:
-        checked = "The DERs and the connection meter are compared"
+        checked = "The DERs and the connection meter are compared in size, and not in speed"
+    elif any(each.is_meter_late for each in results.outcomes.values()):
+        checked = (
+            "The connection meter shows FFR's power too late, so it does not confirm the speed"
+        )
     return [f"{source}.", f"The power is that of {power.label}{rate}. {checked}."]
 
 

@@ -5,7 +5,13 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from gateway.analysis.prequal import calls, energy, ffr, ramps, sines, steps
-from gateway.analysis.prequal.evidence import judge_evidence, judge_rate, power_interval_s
+from gateway.analysis.prequal.evidence import (
+    judge_evidence,
+    judge_rate,
+    judge_renewal,
+    power_interval_s,
+    uncounted_delay_s,
+)
 from gateway.analysis.prequal.phases import left_unshown
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, plan, sines_stand_for
 from gateway.analysis.prequal.trace import PowerSource, Trace
@@ -37,6 +43,9 @@ class Outcome:
     power_interval_s: float | None
     rate: list[Requirement]
     """These are of the log, and say nothing of the plant's response."""
+    added_delay_s: float = 0.0
+    """The frequency meter's, where the log does not show that its signal went through it."""
+    is_meter_late: bool = False
 
     @property
     def passed(self) -> bool:
@@ -47,16 +56,20 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     """Raises LogError where the log is not one of this test, or has holes."""
     trace.require_unbroken()
     interval_s = power_interval_s(trace)
-    if trace.signal_late_s and trial.kind != "sine":
-        trace = trace.delayed()
+    logged, added_s = trace, uncounted_delay_s(subject, trial, trace)
+    if (late_s := trace.signal_late_s + added_s) and trial.kind != "sine":
+        trace = trace.delayed(late_s)
     judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
     requirements = judged(subject, trial, trace) + judge_evidence(subject, trial, trace)
     requirements += energy.judge_unlimited(subject, trial, trace)
     point = sines.sine_point(subject, trial, trace) if trial.kind == "sine" else None
     is_ffr = trial.product == "ffr"
     unshown = ffr.left_unshown(subject, trace) if is_ffr else left_unshown(trace, trial)
-    rate = [*judge_rate(subject, trial, trace)]
-    return Outcome(trial, trace, log, requirements, point, unshown, interval_s, rate)
+    rate = [*judge_rate(subject, trial, trace), *judge_renewal(subject, trial, interval_s)]
+    is_late = is_ffr and ffr.is_meter_late(subject, logged)
+    return Outcome(
+        trial, trace, log, requirements, point, unshown, interval_s, rate, added_s, is_late
+    )
 
 
 @dataclass(slots=True)
@@ -97,8 +110,8 @@ class Results:
 
     @property
     def is_simulated(self) -> bool:
-        logs = (outcome.log for outcome in self.outcomes.values())
-        return self.source == "simulated" or any(f"{SIMULATED}_" in name for name in logs)
+        marks = (o.trace.is_simulated or f"{SIMULATED}_" in o.log for o in self.outcomes.values())
+        return self.source == "simulated" or any(marks)
 
     @property
     def power(self) -> PowerSource:
@@ -108,14 +121,14 @@ class Results:
             stated = PowerSource(connection_meter=stated.connection_meter)
         seen_s = min(filter(None, (o.power_interval_s for o in self.outcomes.values())), default=0)
         # Relays change seldom, however often they are read.
-        is_stepped = bool(self.subject.stages)
+        is_stepped = self.subject.is_all_stepped
         interval_s = max(stated.interval_s or 0, 0 if is_stepped else seen_s)
         return replace(stated, interval_s=round(interval_s, 2) or None)
 
     @property
     def is_cross_checked(self) -> bool:
-        traces = [outcome.trace for outcome in self.outcomes.values()]
-        return bool(traces) and all(trace.second_kw for trace in traces)
+        outcomes = self.outcomes.values()
+        return bool(outcomes) and all(o.trace.second_kw and not o.is_meter_late for o in outcomes)
 
     def trials(self, product: str) -> list[Trial]:
         lender = sines_stand_for(self.subject, product)

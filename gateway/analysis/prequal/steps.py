@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from gateway.analysis.prequal.holds import FCR_N, judge_hold
-from gateway.analysis.prequal.phases import STEADY_S, find_phases
+from gateway.analysis.prequal.holds import FCR_N, judge_hold, judge_swing
+from gateway.analysis.prequal.phases import STEADY_S, Phase, find_phases
 from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial, droop
 from gateway.analysis.prequal.trace import Trace
 from gateway.analysis.prequal.verdict import Reduction, Requirement, steady_state
@@ -22,7 +22,7 @@ def judge_steps(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
         name = f"Steady-state error, {way}"
         errors.append(steady_state("R1", name, hold.steady(share), 0.2, 0.9))
         holds += judge_hold("R1", share, hold, FCR_N, 0.2, 0.9)
-    return errors + holds
+    return [*errors, *holds, judge_swing("R1", trial, trace, (before, up, down, after))]
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,13 +42,16 @@ class Stair:
         return [error if self.wanted_pct > 0 else -error for error in errors]
 
 
+def _judged(subject: Subject, trial: Trial, phases: list[Phase]) -> list[Phase]:
+    """Static FCR-D holds what it has activated until the frequency is normal again (R6)."""
+    return phases[1:5] if trial.product in subject.static else phases[1:]
+
+
 def stairs(subject: Subject, trial: Trial, trace: Trace) -> list[Stair]:
     phases = find_phases(trace, trial)
     response = trace.response.scaled(phases[0].steady(trace.response), trial.capacity_kw / 100)
-    # Static FCR-D holds what it has activated until the frequency is normal again (R6).
-    judged = phases[1:5] if trial.product in subject.static else phases[1:]
     found = []
-    for phase in judged:
+    for phase in _judged(subject, trial, phases):
         from_s = min(phase.end_s - STEADY_S, phase.start_s + _LATEST_S)
         means = response.between(from_s, phase.end_s).moving_means(10)
         wanted_pct = 100 * droop(trial.product, phase.level)
@@ -78,6 +81,7 @@ def judge_linearity(subject: Subject, trial: Trial, trace: Trace) -> list[Requir
     found = [
         Requirement(id, name.format("under"), min(errors), "%", -5, None, under_by),
         Requirement(id, name.format("over"), max(errors), "%", None, over, over_by),
+        judge_swing(id, trial, trace, _judged(subject, trial, find_phases(trace, trial))),
     ]
     stages = subject.min_stages if trial.is_high_droop else subject.stages
     return found + judge_stages(trial.product, stages.get(trial.product))

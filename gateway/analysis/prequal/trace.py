@@ -4,14 +4,19 @@ import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from operator import sub
+from statistics import median
 
 from gateway.flexframe.records import Sample
 
 MAX_GAP_S = 2.0
 METER_DELAY = "MeterDelay"
-"""The heading under which a log keeps `Trace.signal_late_s`."""
+"""The heading of `Trace.signal_late_s`. It is 0 where the signal went through the meter's path."""
+SIMULATED_MARK = "Simulated"
+"""The heading of a column that only a simulated log has."""
+_NOISE_PEAK = 3.5
+"""In standard deviations."""
 
 
 class LogError(Exception):
@@ -52,11 +57,15 @@ class Trace:
     """The connection meter's power; or the DERs', where the meter's is the one judged."""
     signal_late_s: float = 0.0
     """Where the signal is the site's meter's reading of a generator, how late that can be."""
+    may_skip_meter: bool = False
+    """Someone's log, which does not state what the frequency meter's delay adds."""
+    is_simulated: bool = False
+    has_tso_headings: bool = True
 
-    def delayed(self) -> "Trace":
-        """With the power as late behind the signal as it can have been behind the generator."""
+    def delayed(self, late_s: float) -> "Trace":
+        """With the power as late behind the signal as it can be behind the grid."""
         power = Series(self.time_s, self.power_kw)
-        return replace(self, power_kw=[power.at(t - self.signal_late_s) for t in self.time_s])
+        return replace(self, power_kw=[power.at(t - late_s) for t in self.time_s])
 
     def add(self, time_s: float, signal: float, power_kw: float, sample: Sample) -> None:
         self.time_s.append(time_s)
@@ -81,6 +90,12 @@ class Trace:
     def response(self) -> "Series":
         moved_kw = map(sub, self.power_kw, self.baseline_kw) if self.baseline_kw else self.power_kw
         return Series(self.time_s, list(moved_kw))
+
+    @cached_property
+    def noise_kw(self) -> float:
+        """The power's standard deviation in the wait before the test, from row to row."""
+        resting = self.power_kw[: bisect_right(self.time_s, self.time_s[0] + 10)]
+        return 1.05 * median(abs(after - before) for before, after in pairwise(resting))
 
     def require_unbroken(self, longest_s: float = MAX_GAP_S) -> None:
         gaps_s = list(map(sub, self.time_s[1:], self.time_s))
@@ -144,6 +159,27 @@ class Series:
 
     def moving_means(self, span_s: float) -> list[float]:
         return [area / span_s for area in self.running_integral().changes(span_s)]
+
+    def denoised(self, noise: float) -> "Series":
+        """Each value moves to the mean of its second, but no further than noise can explain."""
+        if not noise:
+            return self
+        area, slack, values = self.running_integral(), _NOISE_PEAK * noise, []
+        for time_s, value in zip(self.time_s, self.values, strict=True):
+            from_s, to_s = max(time_s - 0.5, self.time_s[0]), min(time_s + 0.5, self.time_s[-1])
+            mean = (area.at(to_s) - area.at(from_s)) / (to_s - from_s) if to_s > from_s else value
+            values.append(min(max(mean, value - slack), value + slack))
+        return Series(self.time_s, values)
+
+    def swing(self, span_s: float) -> float:
+        """The greatest RMS about its own mean that any of its stretches of `span_s` has."""
+        found, first = 0.0, 0
+        while first < len(self.values):
+            end = bisect_left(self.time_s, self.time_s[first] + span_s)
+            values, first = self.values[first:end], end
+            mean = sum(values) / len(values)
+            found = max(found, sum((value - mean) ** 2 for value in values) / len(values))
+        return math.sqrt(found)
 
     def time_to_reach(self, level: float) -> float | None:
         pairs = zip(self.time_s, self.values, strict=True)

@@ -10,7 +10,8 @@ from typing import Literal
 class Reduction:
     """The factors on the tested capacity with which a requirement is met."""
 
-    kind: Literal["steady", "dynamic"]
+    kind: Literal["steady", "dynamic", "either"]
+    """`either` gives no factor, and only bounds the smaller of the two."""
     floor: float
     """The minimum factor that the rule allows."""
     maximum: float
@@ -63,6 +64,15 @@ def steady_state(id: str, name: str, share: float, over: float, floor: float) ->
     return Requirement(id, name, 100 * (share - 1), "%", -5, 100 * over, reduction)
 
 
+def no_less_than(factor: float) -> Reduction:
+    return Reduction("either", 0, math.inf, factor)
+
+
+def ceiling(id: str, name: str, pct: float, maximum: float) -> Requirement:
+    """A limit in percent of the capacity, which a reduced capacity makes tighter."""
+    return Requirement(id, name, pct, "%", None, maximum, no_less_than(pct / maximum))
+
+
 @dataclass(frozen=True, slots=True)
 class Capacity:
     tested_kw: float
@@ -74,9 +84,11 @@ class Capacity:
 def capacity(tested_kw: float, requirements: Sequence[Requirement]) -> Capacity:
     factors = {"steady": 1.0, "dynamic": 1.0}
     for each in requirements:
-        if each.reduction and not each.passed:
+        if each.reduction and each.reduction.kind in factors and not each.passed:
             maximum = math.floor(min(max(each.reduction.maximum, 0.0), 1.0) * 1000 + 1e-6) / 1000
             factors[each.reduction.kind] = min(factors[each.reduction.kind], maximum)
+
+    factors["either"] = min(factors.values())
 
     def met(each: Requirement) -> bool:
         if each.reduction is None or factors[each.reduction.kind] == 1:

@@ -13,7 +13,7 @@ from gateway.analysis.prequal.conditions import REFUSED
 from gateway.analysis.prequal.logs import judge_log
 from gateway.analysis.prequal.pack.contents import Pack
 from gateway.analysis.prequal.pack.operation import Operation
-from gateway.analysis.prequal.plan import Subject, Trial, start_soc_pct
+from gateway.analysis.prequal.plan import Subject, Trial, plan, start_soc_pct
 from gateway.analysis.prequal.recorder import Recorder
 from gateway.analysis.prequal.results import SIMULATED, Outcome, Results, Source
 from gateway.analysis.prequal.trace import LogError
@@ -24,6 +24,7 @@ from gateway.cli.prove import prequalify_view as view
 from gateway.cli.prove.prequalify_folder import (
     REPORT,
     bring_up_to_date,
+    keep_logs,
     open_folder,
     save,
     save_unfinished,
@@ -136,8 +137,9 @@ def prequalify(
     results = Results(name, source, subject, rfc3339(time.time()), version("dergate"), asked=trials)
     try:
         files = list(_log_files(logs or []))
-        _judge_logs(results, trials, files, options, frequency_column)
+        judged = _judge_logs(results, trials, files, logs or [], options, frequency_column)
         outdated = open_folder(out, results, resume, files)
+        keep_logs(out, results, judged, files)
         done = {name for name, each in results.outcomes.items() if not each.unshown}
         done -= results.failed_tests()
         left = [] if logs else [trial for trial in trials if trial.name not in done]
@@ -208,14 +210,23 @@ def _judge_logs(
     results: Results,
     trials: Sequence[Trial],
     files: Sequence[Path],
+    named: Sequence[Path],
     options: ReadOptions,
     frequency_column: str | None,
-) -> None:
+) -> dict[str, Path]:
+    """Gives each test's file. A folder may hold the logs of tests that were not asked for."""
+    subject, judged = results.subject, {}
     for file in dict.fromkeys(files):
-        for outcome in judge_log(results.subject, trials, file, options, frequency_column, tell):
+        among_others = file not in named and len(trials) < len(plan(subject))
+        found = judge_log(subject, trials, file, options, frequency_column, tell, among_others)
+        for outcome in found:
             name = outcome.trial.name
             if (other := results.outcomes.setdefault(name, outcome)) is not outcome:
                 raise CommandError(f"{file}: is a second log of {name}; give it or {other.log}")
+            judged[name] = file
+    if files and not judged:
+        raise CommandError(f"{named[0]}: holds no log of the tests that --test names")
+    return judged
 
 
 def _run(pack: Pack, results: Results, trials: list[Trial], fed: Sequence[str], out: Path) -> None:

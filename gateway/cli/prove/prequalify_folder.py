@@ -1,6 +1,7 @@
 """The output folder. Hours of live tests are never overwritten, and can be taken up again."""
 
 import json
+import shutil
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from gateway.analysis import tso_log
 from gateway.analysis.prequal.logs import judge_log
-from gateway.analysis.prequal.pack.contents import Pack, tested_s
+from gateway.analysis.prequal.pack.contents import GIVEN_LOGS, Pack, tested_s
 from gateway.analysis.prequal.pack.hour import YEAR_S
 from gateway.analysis.prequal.plan import plan
 from gateway.analysis.prequal.report import report
@@ -60,6 +61,23 @@ def open_folder(folder: Path, results: Results, resume: bool, inputs: list[Path]
             if name.endswith(".csv"):
                 (folder / Path(name).name).unlink(missing_ok=True)
     return []
+
+
+def keep_logs(folder: Path, results: Results, judged: dict[str, Path], inputs: list[Path]) -> None:
+    """Copies the logs that were given into the pack, in place of an earlier run's copies."""
+    earlier, given = _earlier(folder / RESULTS), {path.resolve() for path in inputs}
+    copies = folder / GIVEN_LOGS
+    for name in earlier.logs.values() if earlier and earlier.source == "logs" else ():
+        if (copy := copies / Path(name).name).resolve() not in given:
+            copy.unlink(missing_ok=True)
+    for name, file in judged.items():
+        if (copy := copies / file.name).resolve() == file.resolve():
+            continue
+        if any(other.name == file.name and other != file for other in judged.values()):
+            copy = copies / f"{name}-{file.name}"
+            results.outcomes[name] = replace(results.outcomes[name], log=copy.name)
+        copies.mkdir(exist_ok=True)
+        shutil.copyfile(file, copy)
 
 
 def bring_up_to_date(folder: Path, results: Results, pack: Pack, outdated: list[Path]) -> None:

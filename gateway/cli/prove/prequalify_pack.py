@@ -52,7 +52,9 @@ def gather(site: Site, subject: Subject, hours: Sequence[str], tested_on: str | 
         causes = {each.cause: None for each in found.values() if isinstance(each, NoHour)}
         raise CommandError(f"--hour: it is no whole hour of any product: {'; '.join(causes)}")
     judged = {
-        name: rows if isinstance(rows, NoHour) else judge_operation(name, rows, subject.static)
+        name: rows
+        if isinstance(rows, NoHour)
+        else judge_operation(name, rows, subject.static, subject.power)
         for name, rows in found.items()
     }
     return Pack(site, data, judged, now_s, past_s("--tested-on", tested_on) if tested_on else None)
@@ -61,17 +63,22 @@ def gather(site: Site, subject: Subject, hours: Sequence[str], tested_on: str | 
 def write_files(folder: Path, pack: Pack) -> None:
     """The operation logs and the cover letter."""
     settings = pack.site.settings
-    station = ["InsAcPow_station"] * bool(settings.connection.meter)
+    is_connection = settings.tso.power == "connection"
+    second = ["InsAcPow_ders" if is_connection else "InsAcPow_station"]
+    second *= bool(settings.connection.meter)
     for product, name in pack.operation_logs.items():
         hour = pack.hours[product]
         assert isinstance(hour, Operation)
         sold = {n: None for _, s in hour.rows for n, p in s["products"].items() if p["sold_kw"]}
         with written_whole(folder / name) as file:
             writer = tso_log.LogWriter(
-                file, [*sold], test=False, timezone=settings.tso.timezone, more_powers=station
+                file, [*sold], test=False, timezone=settings.tso.timezone, more_powers=second
             )
             for at_s, sample in hour.rows:
-                writer.write(at_s, sample, *[sample.get("connection_kw")] * len(station))
+                row, second_kw = sample.copy(), sample.get("connection_kw")
+                if is_connection:
+                    row["power_kw"], second_kw = second_kw, sample["power_kw"]
+                writer.write(at_s, row, *[second_kw] * len(second))
     if pack.cover_letter and (letter := settings.tso.cover_letter):
         copy = folder / pack.cover_letter
         if not (copy.exists() and copy.samefile(letter)):

@@ -14,7 +14,7 @@ from gateway.analysis.prequal.reservoir import LIMITS, Reservoir
 from gateway.analysis.prequal.trace import PowerSource
 from gateway.cli.outcome import CommandError
 from gateway.config.errors import suggestion
-from gateway.config.measuring import reading_interval_s, sine_lag_s
+from gateway.config.measuring import meter_path, reading_interval_s, sine_lag_s
 from gateway.config.site import Site
 from gateway.config.tested import fingerprint_of_tests
 from gateway.control.dispatch import energy
@@ -112,6 +112,7 @@ def subject_of(
     tests = _energy_tests(spec, nordic_kw, reservoir) if reservoir and limited else ()
     ffr = rules["ffr"]
     assert isinstance(ffr, FfrRules)
+    meter = meter_path(site)
     return Subject(
         sold_kw=sold_kw,
         reservoir=reservoir,
@@ -121,6 +122,7 @@ def subject_of(
         loads_kw=loads_kw,
         min_stages=stages_of(spec.ders, min_kw or {}),
         is_all_storage=not unstored_kw(spec),
+        is_all_stepped=all(der.steps_kw for der in spec.ders),
         fingerprints={name: _fingerprint(site, name, on_bench) for name in sold_kw},
         power=_power_source(site),
         nem_share={name: each.nem_share for name, each in managed.items()},
@@ -130,6 +132,7 @@ def subject_of(
         and rules["fcr_d_up"] == rules["fcr_d_down"]
         and all(der.storage and der.min_kw == -der.max_kw for der in spec.ders),
         measurement_lag_s=sine_lag_s(site),
+        meter_delay_s=round((meter.refresh_s or 0) + meter.poll_s + meter.lag_s, 3),
         agreed_log_hz=site.settings.tso.agreed_log_hz,
         ffr_trigger_hz=ffr.trigger_hz,
         ffr_full_s=ffr.full_s,

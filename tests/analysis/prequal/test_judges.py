@@ -58,7 +58,7 @@ def test_an_ideal_unit_has_the_known_ramp_figures(product):
     found = judged(Subject({"fcr_n": 20, product: 50}), f"{product}.ramp")
     assert figure(found, "R3") == pytest.approx(6.667, abs=2e-3)
     assert figure(found, "R4") == pytest.approx(1.084, abs=2e-3)
-    assert [each.rounded for each in found if each.id in ("R1", "R1b")] == [0] * 12
+    assert [each.rounded for each in found if each.id in ("R1", "R1b")] == [0] * 13
     assert not failed(found)
 
 

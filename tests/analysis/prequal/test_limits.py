@@ -15,6 +15,7 @@ from gateway.analysis.prequal.reservoir import Reservoir
 from gateway.analysis.prequal.results import judge
 from gateway.analysis.prequal.sequences import Step
 from gateway.analysis.prequal.trace import LogError, PowerSource
+from gateway.analysis.prequal.verdict import capacity
 from tests.analysis.prequal.plants import clip, droop_kw, record, reservoir, trial_named
 
 
@@ -72,7 +73,8 @@ def lingering(for_s):
     return run(UP, "fcr_d_up.ramp", 0.2, law=law)
 
 
-def ffr(trigger=(49.7, 1.3), support_s=5, again_s=40, signal=None, **fault):
+def ffr(trigger=(49.7, 1.3), support_s=5, again_s=40, signal=None, noise_kw=0, **fault):
+    noise = random.Random(1)
     plant = {"kw": 100, "delay_s": 0.5, "hold_s": support_s + 1, "release_s": 7, "early_kw": 0}
     plant |= {"peak_kw": 0, "recovery_kw": 20, "recovers_s": support_s + 17, "second": 1} | fault
     near_hz, past_hz = signal or (trigger[0] + 0.02, trigger[0] - 0.02)
@@ -86,7 +88,7 @@ def ffr(trigger=(49.7, 1.3), support_s=5, again_s=40, signal=None, **fault):
         kw = (plant["kw"] + plant["peak_kw"] * (2 < since_s < 3)) * left
         kw *= (since_s >= plant["delay_s"]) * (plant["second"] if is_second else 1)
         kw -= plant["recovery_kw"] * (0 < since_s - plant["recovers_s"] < 5)
-        return kw + plant["early_kw"] * (hz == near_hz)
+        return kw + plant["early_kw"] * (hz == near_hz) + noise.gauss(0, noise_kw)
 
     steps = Step(50, 5), *dip, Step(50, again_s + support_s), *dip, Step(50, support_s + 25)
     subject = Subject({"ffr": 100}, ffr_trigger_hz=trigger[0], ffr_full_s=trigger[1])
@@ -208,6 +210,26 @@ def dead_band(subject, name, band_hz):
     return run(subject, name, law=law)
 
 
+def chopped(kw):
+    return lambda time_s, hz: droop_kw(N.sold_kw, hz) + kw * (-1) ** int(time_s)
+
+
+def repeated(rows):
+    def edit(trace):
+        trace.power_kw = [trace.power_kw[row - row % rows] for row in range(len(trace.power_kw))]
+
+    return edit
+
+
+def noisy_ramp(dip_kw):
+    noise = random.Random(1)
+
+    def law(time_s, hz):
+        return droop_kw(UP.sold_kw, hz) + noise.gauss(0, 2) - dip_kw * (720 < time_s < 721.5)
+
+    return run(UP, RAMP, 0.1, law=law)
+
+
 STEP, RAMP, CALL = "fcr_n.step", "fcr_d_up.ramp", "fcr_ce.call_up"
 BOTH = limited("fcr_n", "fcr_d_up")
 # A part of the requirement's name, the plant for a value, and the values that pass and fail.
@@ -295,6 +317,11 @@ CASES = {
     "rate-ce": ("between rows", lambda x: run(CE, "fcr_ce.linearity", x).rate, 1, 1.25),
     "rate-agreed": ("between rows", lambda x: run(AGREED, STEP, x).rate, 1, 1.25),
     "rows-lost": ("sparsest", thinned, 12, 13),
+    "n-chop": ("Swing", lambda x: run(N, STEP, 1, law=chopped(x)), 9.9, 10.1),
+    "r11-chop": ("Swing", lambda x: run(N, "fcr_n.linearity", 1, law=chopped(x)), 9.9, 10.1),
+    "renewed": ("new values", lambda x: run(UP, RAMP, 0.5, edit=repeated(x)).rate, 2, 4),
+    "r2-noise": ("Fall below", noisy_ramp, 0, 9),
+    "ffr-noise": ("fastest", lambda x: twice(noise_kw=1.5, release_s=x), 5.6, 4.5),
     "baseline": ("baseline moving", mirrored_baseline, 0.049, 0.051),
     "meter-under": ("meter's changes", metered, 0.92, 0.88),
     "meter-over": ("meter's changes", metered, 1.08, 1.12),
@@ -389,3 +416,43 @@ def test_a_fast_log_of_a_slow_register_shows_the_registers_rate():
         trace.power_kw = [trace.power_kw[row - row % 5] for row in range(len(trace.power_kw))]
 
     assert run(N, "fcr_n.sine_15", 0.2, edit=edit).power_interval_s == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("log", "kw"),
+    [
+        (lambda: twice(second=0.9), 90),
+        (lambda: twice(second=0.8), 0),
+        (lambda: twice(kw=78), 0),  # Its recovery of 20 kW is over a quarter of that.
+        (lambda: off(MFRR, "mfrr_down.call", 3300, 4800, 10), 90),
+        (lambda: off(MFRR, "mfrr_down.call", 3300, 4800, 20), 0),
+    ],
+)
+def test_a_reduced_capacity_must_meet_the_other_limits(log, kw):
+    assert capacity(100, log().requirements).qualified_kw == kw
+
+
+@pytest.mark.parametrize("first", range(5))
+def test_a_log_at_1_hz_is_recognised_whenever_its_rows_fall(first):
+    def edit(trace):
+        for column in (trace.time_s, trace.signal, trace.power_kw):
+            column[:] = column[first::5]
+
+    assert run(replace(UP, agreed_log_hz=1), RAMP, 0.2, edit=edit).passed
+
+
+@pytest.mark.parametrize(("grid", "least_pct"), [("none", 0), ("calm", 0), ("follows", 100)])
+def test_the_meters_delay_counts_unless_the_signal_went_through_it(grid, least_pct):
+    fast = twice(delay_s=1.2)
+    hz = fast.trace.signal
+    grid_hz = {"none": [], "calm": [50.0] * len(hz), "follows": hz[:1] + hz[:-1]}[grid]
+    subject = Subject({"ffr": 100}, ffr_support_s=5, meter_delay_s=0.22)
+    found = judge(subject, fast.trial, replace(fast.trace, grid_hz=grid_hz, may_skip_meter=True))
+    assert found.requirements[1].rounded == least_pct
+
+
+@pytest.mark.parametrize(("rows", "is_late"), [(5, False), (20, True)])
+def test_a_late_connection_meter_does_not_confirm_ffr(rows, is_late):
+    fast = twice()
+    trace = replace(fast.trace, second_kw=[-7] * rows + fast.trace.power_kw[:-rows])
+    assert judge(Subject({"ffr": 100}, ffr_support_s=5), fast.trial, trace).is_meter_late == is_late

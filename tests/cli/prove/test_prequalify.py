@@ -49,7 +49,13 @@ def test_relay_loads_pass_and_their_logs_give_the_same_figures(tmp_path):
     assert [float(rows[3000][name]) for name in ("ApplFreqSig", "InsAcPow")] == [49.5, 0]
     assert float(rows[0]["InsAcPow"]) == -0.08
 
-    options = "--logs", out / log, "--test", "fcr_d_up.ramp", "--json"
+    options = (
+        "--logs",
+        (out / log).rename(tmp_path / "mine.csv"),
+        "--test",
+        "fcr_d_up.ramp",
+        "--json",
+    )
     again = dergate("prequalify", site, *options, "--out", tmp_path / "again")
     of_the_ramp = {key: x for key, x in figures(results).items() if "linearity" not in str(key)}
     assert figures(json.loads(again.stdout)) == pytest.approx(of_the_ramp, abs=0.11)

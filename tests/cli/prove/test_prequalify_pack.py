@@ -13,6 +13,7 @@ from gateway.analysis.prequal.pack.hour import YEAR_S, NoHour, find_hours
 from gateway.analysis.prequal.pack.operation import judge_operation
 from gateway.analysis.prequal.plan import Subject, plan
 from gateway.analysis.prequal.results import Results, judge
+from gateway.analysis.prequal.trace import PowerSource
 from gateway.cli.prove.prequalify_subject import subject_of
 from gateway.config.site import load_site
 from gateway.control.spec import Response
@@ -92,6 +93,25 @@ def test_the_hour_is_judged_on_its_measured_power(change, words):
     assert words in " ".join(unmet) if words else not unmet
 
 
+@pytest.mark.parametrize(
+    ("share", "is_connection", "unmet"), [(1, True, 0), (0, False, 1), (0, True, 3)]
+)
+def test_the_connection_meter_must_see_the_hour(share, is_connection, unmet):
+    rows = [*operation(900, lambda n, s: s.update(connection_kw=share * s["power_kw"] - 300))]
+    power = PowerSource(connection_meter="main", is_connection=is_connection)
+    hour = judge_operation("fcr_n", rows, (), power)
+    assert sum(not each.passed for each in hour.requirements) == unmet
+
+
+@pytest.mark.parametrize(("ready_s", "is_met"), [(900, True), (1000, False)])
+def test_ffr_may_take_15_min_to_be_ready_again(ready_s, is_met):
+    def change(second, sample):
+        sample["power_kw"] = kw = 20.0 * (second < 30)
+        sample["products"]["ffr"].update(activation_kw=kw, maintained_kw=20.0 * (second >= ready_s))
+
+    assert judge_operation("ffr", [*operation(1200, change, "ffr")], ()).passed == is_met
+
+
 def write_logs(folder, subject, start_s):
     folder.mkdir(exist_ok=True)
     for trial in plan(subject):
@@ -139,12 +159,17 @@ def test_an_application_is_complete_only_with_all_its_parts(tmp_path):
     assert log.name.startswith("mall-1_AfrrUp_Operation_SE3_UTC_")
     assert len([*csv.DictReader(log.read_text().splitlines())]) == 3600
     assert (out / "cover-letter.txt").read_text() == "A new battery."
+    assert (out / "test-logs/afrr_up.call.csv").read_text() == (
+        logs / "afrr_up.call.csv"
+    ).read_text()
     report = (out / "report.html").read_text()
     assert "&lt;b&gt;Mall &amp; Co" in report
     assert "Time constant: 0.3 s (measured)" in report
 
     write_logs(logs, Subject({"afrr_up": 20}), NOW_S - YEAR_S - 86400)
     assert lacks(*options, "--tested-on", "1d") == {"test_age"}
+    write_logs(logs, Subject({"afrr_up": 20}), NOW_S + 3 * 86400)
+    assert "dated in the future" in dergate(*command).stdout
 
 
 def test_each_point_has_the_rules_test_id():

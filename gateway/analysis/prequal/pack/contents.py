@@ -16,8 +16,16 @@ from gateway.config.site import Site
 from gateway.flexframe.records import rfc3339
 
 _TSO_NAME = re.compile(r"[^_]+_[^_]+_[^_]+_([^_]*)_(?:UTC|CET)_(\d{8})T[\dT-]+_[^_]+(?:_\d+)?\.csv")
+GIVEN_LOGS = "test-logs"
+"""The pack's folder for copies of the logs that were made elsewhere."""
 _FIRST_DATE_S = 1e9
 """Times before this are running seconds."""
+_IN_TSO_FORMAT = (
+    "These logs in the TSO's format, which has the controller's own signals, so that dergate "
+    "cannot write it for you. It is comma-separated ASCII with powers in MW, and has DateTime, "
+    "InsAcPow, ApplFreqSig and the other columns of section 6.2 of the Nordic rule, as a log from "
+    "--simulate shows. Name them"
+)
 
 
 class Lack(NamedTuple):
@@ -103,24 +111,43 @@ class Pack:
     def _of_the_logs(self, results: Results) -> Iterator[Lack]:
         if results.is_simulated:
             return
-        undated, old, misnamed = [], [], []
+        undated, future, old, misnamed = [], [], [], []
         for name, outcome in results.outcomes.items():
             at_s = tested_s(outcome) or self.stated_test_s
-            if at_s is None or at_s > self.now_s + 30 * DAY_S:
+            if at_s is None:
                 undated.append(name)
+            elif results.source == "logs" and at_s > self.now_s + DAY_S:
+                future.append(f"{name} ({rfc3339(at_s)[:10]})")
             elif at_s < self.now_s - YEAR_S:
                 old.append(name)
             named = _TSO_NAME.fullmatch(outcome.log)
             is_foreign = results.source == "logs" and outcome.trial.product in NORDIC_FCR
-            if is_foreign and not (named and named[1] not in ("", "Area")):
-                misnamed.append(name)
+            is_named = named and named[1] not in ("", "Area")
+            if is_foreign and not (is_named and outcome.trace.has_tso_headings):
+                misnamed.append(f"{outcome.log} as {self._tso_name(outcome, at_s)}")
         for id, names, text in (
             ("test_dates", undated, "The date of these tests, with --tested-on"),
+            ("test_dates", future, "Logs with their true dates, as these are dated in the future"),
             ("test_age", old, "New results, as these are over a year old"),
-            ("log_names", misnamed, "These tests' logs in the TSO's format, and under its names"),
+            ("log_names", misnamed, _IN_TSO_FORMAT),
         ):
             if names:
                 yield Lack(id, f"{text}: {', '.join(names)}")
+
+    def _tso_name(self, outcome: Outcome, at_s: float | None) -> str:
+        tso, trial, times_s = self.site.settings.tso, outcome.trial, outcome.trace.time_s
+        length_s = times_s[-1] - times_s[0]
+        name = tso_log.file_name(
+            tso.resource or self.site.settings.site.id,
+            trial.product,
+            trial.test_type,
+            tso.area or "AREA",
+            tso.timezone,
+            at_s or 0,
+            (at_s or 0) + length_s,
+            length_s / (len(times_s) - 1),
+        )
+        return name if times_s[0] > _FIRST_DATE_S else re.sub(r"\d{8}T[\dT-]+", "START-END", name)
 
     def _of_the_hours(self) -> Iterator[Lack]:
         by_cause: dict[str, list[str]] = {}

@@ -7,17 +7,20 @@ controller's state (FFR, FRR, AEM and static FCR-D) is its own record of the act
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from statistics import fmean, linear_regression, pstdev
+from statistics import fmean, linear_regression, median, pstdev
 
 from gateway.analysis.prequal.energy import MEAN_S
 from gateway.analysis.prequal.pack.hour import Rows
 from gateway.analysis.prequal.plan import NORDIC_FCR, droop
-from gateway.analysis.prequal.trace import Series
+from gateway.analysis.prequal.trace import PowerSource, Series
 from gateway.analysis.prequal.verdict import Requirement
 
 _LAGS_S = {"fcr_n": (0, 1, 2, 5, 10, 20, 40, 75), "": (0, 1, 2, 5, 10)}
 """Up to that of the slowest plant that the tests let through."""
 _CE_DEAD_BAND_HZ = 0.01
+_FFR_CYCLE_S = 900
+_CHANGE_ROWS = 20
+_UNMETERED = PowerSource()
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,14 +35,22 @@ class Operation:
         return all(each.passed for each in self.requirements)
 
 
-def judge_operation(product: str, rows: Rows, static: Collection[str]) -> Operation:
+def judge_operation(
+    product: str, rows: Rows, static: Collection[str], power: PowerSource = _UNMETERED
+) -> Operation:
     times_s, samples = [time_s for time_s, _ in rows], [sample for _, sample in rows]
     response = Series(times_s, [(s["power_kw"] or 0.0) - s["baseline_kw"] for s in samples])
     due = Series(times_s, [*_due_kw(rows, static)])
+    metered = [(t, kw) for t, s in rows if (kw := s.get("connection_kw")) is not None]
+    meter = Series([time_s for time_s, _ in metered], [kw for _, kw in metered])
+    if power.is_connection and metered:
+        moved_kw = [meter.at(time_s) - sample["baseline_kw"] for time_s, sample in rows]
+        others_kw = median(kw - each for kw, each in zip(moved_kw, response.values, strict=True))
+        response = Series(times_s, moved_kw).scaled(others_kw, 1)
     own = [sample["products"][product] for sample in samples]
     hz = [sample["frequency_hz"] or 0.0 for sample in samples]
     sold_kw = fmean(each["sold_kw"] for each in own)
-    kept_pct = 100 * fmean(min(each["maintained_kw"] / each["sold_kw"], 1) for each in own)
+    kept_pct = 100 * fmean(_kept(product, rows))
     size_kw = max(sold_kw, *map(abs, due.values))
 
     def misfit_kw(wanted: Series) -> float:
@@ -57,7 +68,42 @@ def judge_operation(product: str, rows: Rows, static: Collection[str]) -> Operat
     if pstdev(wanted.values) >= 0.02 * size_kw:
         gain_pct = 100 * linear_regression(wanted.values, response.values).slope
         found.append(Requirement("Hour", "Response, of what was due", gain_pct, "%", 90, 125))
+    if power.connection_meter:
+        found += _cross_check(rows, meter, size_kw)
     return Operation(rows, due, response, found)
+
+
+def _kept(product: str, rows: Rows) -> Iterator[float]:
+    """FFR has 15 min from the start of an activation to be ready again."""
+    ready_s, was_active = -math.inf, False
+    for time_s, sample in rows:
+        own = sample["products"][product]
+        is_active = product == "ffr" and own["activation_kw"] > 0
+        if is_active and not was_active:
+            ready_s = time_s + _FFR_CYCLE_S
+        was_active = is_active
+        yield 1 if time_s < ready_s else min(own["maintained_kw"] / own["sold_kw"], 1)
+
+
+def _cross_check(rows: Rows, meter: Series, size_kw: float) -> Iterator[Requirement]:
+    """As in a test, but the other loads run freely, so their scatter widens the limits."""
+    shown_pct = 100 * len(meter.values) / len(rows)
+    yield Requirement("Hour", "Rows that have the connection meter's power", shown_pct, "%", 95)
+    pairs = [*zip(rows, rows[_CHANGE_ROWS:], strict=False)]
+    own_kw = [(b["power_kw"] or 0.0) - (a["power_kw"] or 0.0) for (_, a), (_, b) in pairs]
+    if shown_pct < 95 or max(map(abs, own_kw)) < 0.05 * size_kw:
+        return
+
+    def fit(late_s: int) -> tuple[float, list[float]]:
+        seen_kw = [meter.at(b + late_s) - meter.at(a + late_s) for (a, _), (b, _) in pairs]
+        return linear_regression(own_kw, seen_kw, proportional=True).slope, seen_kw
+
+    share, seen_kw = max(map(fit, range(-5, 6)))
+    left_kw = [seen - share * own for own, seen in zip(own_kw, seen_kw, strict=True)]
+    error = math.hypot(*left_kw) / math.hypot(*own_kw) * math.sqrt(_CHANGE_ROWS / len(pairs))
+    slack_pct = round(min(10 + 200 * error, 50))
+    name = "The connection meter's changes, as a share of the DERs'"
+    yield Requirement("Hour", name, 100 * share, "%", 100 - slack_pct, 100 + slack_pct)
 
 
 def _due_kw(rows: Rows, static: Collection[str]) -> Iterator[float]:
