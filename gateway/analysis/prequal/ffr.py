@@ -10,6 +10,8 @@ from gateway.analysis.prequal.verdict import Reduction, Requirement, ceiling, no
 _RECOVERY_WAIT_S = 15
 _REST_S = 2
 _NEAR_HZ = 0.0505
+_LEFT_OF_NOISE = 0.7
+"""What noise adds to the steepest of several falls between 1 s means, in standard deviations."""
 _CYCLE_S = 905
 """It must be ready again after 15 min. The rest is for the signal's timing."""
 
@@ -101,6 +103,7 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
         if support_s < 30:
             released = Series(after.time_s, [max(value, 0) for value in after.values])
             fall, drawn = -min(released.changes(1)), max(-min(waiting.values), 0)
+            fall -= _LEFT_OF_NOISE * min(noise, 2)
             found += [
                 ceiling("FFR", f"{which} fastest release in 1 s", fall, 20),
                 ceiling("FFR", f"{which} recovery in the first 15 s", drawn, 5),

@@ -11,7 +11,10 @@ from gateway.analysis.prequal.report import report
 from gateway.analysis.prequal.results import judge
 from gateway.analysis.prequal.trace import LogError
 from gateway.analysis.prequal.verdict import capacity, steady_state
+from gateway.cli.prove.prequalify_pack import gather
+from gateway.config.site import load_site
 from tests.analysis.prequal.plants import failed, judged, record, suite, trial_named
+from tests.sites import write_site
 
 N, D = Subject({"fcr_n": 20}), Subject({"fcr_d_up": 50})
 PERIODS = {"fcr_n": (10, 15, 25, 40, 50, 60, 70, 90, 150, 300)}
@@ -127,8 +130,9 @@ def test_a_log_with_a_hole_or_a_short_hold_is_not_judged():
         judge(N, trial, record(short, 1))
 
 
-def test_the_report_is_plain_about_itself_and_keeps_text_as_text():
-    html = report(suite(D, site="<script>x</script>", gain=0.9))
+def test_the_report_is_plain_about_itself_and_keeps_text_as_text(tmp_path):
+    pack = gather(load_site(write_site(tmp_path)), D, [], None)
+    html = report(suite(D, site="<script>x</script>", gain=0.9), pack)
     assert "<script" not in html
     for words in ("&lt;script&gt;x", "not a TSO&#x27;s approval", "Nyquist", "47.35 kW", "FAIL"):
         assert words in html
