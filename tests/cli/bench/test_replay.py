@@ -75,7 +75,7 @@ def test_the_time_zone_option_gives_utc(replay):
 def test_a_bad_recording_leaves_the_old_output_and_the_input_alone(tmp_path):
     site, trace, out = write_site(tmp_path), tmp_path / "trace.csv", tmp_path / "out.csv"
     trace.write_text(
-        "time,frequency\n" + "".join(f"{t},50\n" for t in [*range(999), 5.5, 6.5, 7.5])
+        "time,frequency\n" + "".join(f"{t},50\n" for t in [*range(999), *range(-9, 0)])
     )
     out.write_text("earlier work")
     for target in (out, trace):
