@@ -46,6 +46,7 @@ nav:
   - Sell:
       - Products: sell/products.md
       - Prequalification: sell/prequalification.md
+      - The application: sell/application.md
       - Reports: sell/reports.md
       - Forecasts: sell/forecasts.md
   - Integrate:
