@@ -162,6 +162,8 @@ async def test_reconnecting_neither_spins_nor_gives_up(peer, link, monkeypatch):
             peer.start()
         await sleep(0)
 
+    # A connection that the peer has yet to accept would outlive its stop.
+    await link.read(1, "holding", 0, 1, 10)
     monkeypatch.setattr(asyncio, "sleep", note)
     peer.stop()
     while link.connections < 2:
