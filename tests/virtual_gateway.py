@@ -116,7 +116,8 @@ class Gateway(Mixed):
         return ack.reason
 
     def lease(self, seconds, source="iec104", **fields):
-        return self.wait(self.handler.lease({"type": "setpoint"} | fields, seconds, "peer", source))
+        fields = {"type": "setpoint"} | fields
+        return self.wait(self.handler.leases.lease(fields, seconds, "peer", source))
 
     def frames(self):
         builder, handler = FrameBuilder(self.site), self.handler

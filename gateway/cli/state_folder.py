@@ -13,7 +13,7 @@ from gateway.config import toml_file
 from gateway.config.errors import ConfigError
 from gateway.config.site import load_settings
 from gateway.config.site_file import SiteFile
-from gateway.daemon.discovery import find_daemon_of
+from gateway.daemon.discovery import StrangerError, find_daemon_of
 from gateway.daemon.lock import is_claimed
 from gateway.local_api.requests import GetStatus
 from gateway.state import last_run
@@ -63,7 +63,7 @@ def find(site: Path) -> Found:
     default = site.absolute().parent / last_run.DEFAULT_NAME
     known = [each for each in (named, last_run.state_dir(site), default) if each]
     own = [each for each in known if _is_of(site, each)]
-    running = next(filter(is_claimed, own), None) or find_daemon_of(site)
+    running = next(filter(is_claimed, own), None) or _announced(site)
     noted = last_run.state_dir(site)
     if used := running or (noted if noted in own else next(iter(own), None)):
         if named and _same(named, used):
@@ -79,6 +79,15 @@ def find(site: Path) -> Found:
         return Found(guess, None, None, problem)
     assert problem
     raise problem
+
+
+def _announced(site: Path) -> Path | None:
+    """A stranger must not be able to misdirect a lock-out, nor to prevent one."""
+    try:
+        return find_daemon_of(site)
+    except StrangerError as error:
+        print(error, file=sys.stderr)
+        return None
 
 
 def _same(one: Path, other: Path) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+from gateway.commissioning.wire import holder
 from gateway.config.site import Site
 from gateway.config.site_file import Reserves
 from gateway.daemon import discovery
@@ -46,7 +47,7 @@ async def rig(site: Site, unreleased: dict[str, str]) -> AsyncIterator[Rig]:
         return
     endpoints = [device.address.endpoint for device in site.devices.values()]
     for endpoint in endpoints:
-        if other := discovery.find_daemon(endpoint):
+        if other := holder(endpoint, None):
             raise DaemonError(f"the daemon on {other[0]} holds {endpoint}; use its site file")
     with claim(state_dir):
         alone = _Alone(site)

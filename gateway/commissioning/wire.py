@@ -113,7 +113,10 @@ def holder(endpoint: Endpoint | SerialPort, site: Site | None) -> tuple[Path, st
         places = {str(device.address.endpoint) for device in site.devices.values()}
         if str(endpoint) in places:
             return state_dir, str(endpoint)
-    return discovery.find_daemon(endpoint)
+    try:
+        return discovery.find_daemon(endpoint)
+    except discovery.StrangerError as error:
+        raise DaemonError(str(error)) from None
 
 
 @contextlib.asynccontextmanager

@@ -1,19 +1,30 @@
 """How a tool that knows only a device's address, or a site file's name, finds the daemon.
 
 The daemon listens on an abstract socket named for each, and says where its state folder is. That
-grants nothing: requests go to the socket in that folder, under its permissions.
+grants nothing: requests go to the socket in that folder, under its permissions. Any user can take
+such a name, though, so an answer counts only from one who could run the site anyway.
 """
 
 import asyncio
 import contextlib
 import hashlib
 import os
+import pwd
 import socket
+import struct
 from functools import partial
 from pathlib import Path
 
 from gateway.config.address import Endpoint, SerialPort
 from gateway.config.site import Site
+
+SERVICE_USER = "dergate"
+"""The account that the package makes for the daemon."""
+_CREDENTIALS = struct.Struct("iII")
+
+
+class StrangerError(Exception):
+    """Whoever answers may or may not be a daemon."""
 
 
 def _name(endpoint: Endpoint | SerialPort) -> str:
@@ -58,26 +69,46 @@ async def _serve(site: Site, places: dict[str, str]) -> None:
 
 
 def find_daemon(endpoint: Endpoint | SerialPort) -> tuple[Path, str] | None:
-    """The state folder of the daemon that holds it, and how that daemon writes the endpoint."""
+    """The state folder of the daemon that holds it, and how that daemon writes the endpoint.
+
+    Raises StrangerError, since it is then safe neither to ask nor to open the device.
+    """
     try:
-        return _ask(_name(endpoint))
+        return _ask(_name(endpoint), str(endpoint))
     except OSError:
         return None
 
 
 def find_daemon_of(site_path: Path) -> Path | None:
-    """The state folder of the daemon that was started on that file, which need not exist."""
+    """The state folder of the daemon that was started on that file, which need not exist.
+
+    Raises StrangerError.
+    """
     try:
-        return _ask(_name_of_file(site_path))[0]
+        return _ask(_name_of_file(site_path), str(site_path), site_path.parent.stat().st_uid)[0]
     except (OSError, ValueError):
         return None
 
 
-def _ask(name: str) -> tuple[Path, str]:
+def _ask(name: str, what: str, *owners: int) -> tuple[Path, str]:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(3)
         connection.connect(name)
+        peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        pid, uid, _ = _CREDENTIALS.unpack(peer)
+        if uid not in (0, os.geteuid(), *owners) and not _is_service_user(uid):
+            raise StrangerError(
+                f"process {pid} of user {uid} claims {what}, and is not trusted; "
+                "if it is the daemon, run the command as that user"
+            )
         state_dir, _, place = os.fsdecode(connection.recv(8192)).partition("\0")
     if not state_dir:
         raise ConnectionResetError
     return Path(state_dir), place
+
+
+def _is_service_user(uid: int) -> bool:
+    try:
+        return pwd.getpwuid(uid).pw_name == SERVICE_USER
+    except KeyError:
+        return False

@@ -5,14 +5,12 @@ service's loop. `orders` mirrors control's book, and only that thread changes it
 """
 
 import asyncio
-import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import structlog
@@ -37,6 +35,7 @@ from gateway.frames import offers
 from gateway.orders import leases, parsing, repeats
 from gateway.orders.admission import Admission
 from gateway.orders.conversion import to_order
+from gateway.orders.journal import log_answer
 from gateway.orders.parsing import RejectedError
 from gateway.orders.rate_limit import RateLimit
 from gateway.orders.resends import Resends
@@ -49,13 +48,6 @@ MAX_OPEN_STEPS = 30_000
 MAX_OPEN_LIMITS = 1000
 FLOOD_LOG_S = 10.0
 RETRY_S = 3.0
-_LEASES = {
-    "reactive_kvar": "reactive",
-    "power_factor": "reactive",
-    "import_kw": "import_limit",
-    "export_kw": "export_limit",
-}
-"""A lease with one of these fields runs beside the others of its type."""
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -72,9 +64,6 @@ class OrderHandler:
 
         Leases go by `offer`, which a control in the same process does not need.
         """
-        self._offer, self._lease_turn = offer, asyncio.Lock()
-        self._leasing: set[asyncio.Task[None]] = set()
-        self._peers: dict[str, str] = {}
         self.orders: dict[str, Order] = {}
         self.states: Mapping[str, DerState] = {}
         self.care: Callable[[CareCommand], AbstractContextManager[None]] = _no_care
@@ -89,12 +78,21 @@ class OrderHandler:
         self._rates = {source: RateLimit(PER_S, BURST) for source in RANK}
         self._number = self._flooded = 0
         self._flood_logged_at = -FLOOD_LOG_S
+        book = leases.Book(
+            orders=lambda: self.orders,
+            over_the_rate=self._over_the_rate,
+            in_thread=self._in_thread,
+            admit=self._admit_lease,
+            mirror=self._mirror,
+            store=self._store_local,
+        )
+        self.leases = leases.Leases(book, hand_over, offer)
 
     async def open(self, in_control: Iterable[Order], ended: Iterable[tuple[str, int]]) -> None:
         """Either side may have missed the other's last word, or lost its file."""
         self._hand_over(await self._in_thread(lambda: self._reconcile([*in_control], {*ended})))
         ders = self._site.settings.ders
-        await self._end_where(lambda order: order.source == "local" and order.der not in ders)
+        await self.leases.end_where(lambda order: order.source == "local" and order.der not in ders)
 
     async def run(self) -> None:
         """Takes up what the disk could not give or take before."""
@@ -138,112 +136,6 @@ class OrderHandler:
             return refusal
         return await self._decide(lambda: self._take(payload, command_id, retained))
 
-    async def lease(
-        self,
-        fields: dict[str, Any],
-        lease_s: float,
-        peer: str,
-        source: Source = "iec104",
-        *,
-        deadline: float = math.inf,
-        is_wanted: Callable[[], bool] = lambda: True,
-    ) -> Ack:
-        """An order from now for so many seconds. It replaces the last one of its kind.
-
-        It acts only if control has it by the monotonic `deadline`, and while it `is_wanted`.
-        """
-        if refusal := self._over_the_rate(source, None):
-            return refusal
-        job = partial(self._lease, fields, lease_s, source)
-        return await self._in_time(
-            job, _lease_id(fields, source), source, peer, deadline, is_wanted
-        )
-
-    async def end_lease(
-        self, fields: dict[str, Any], source: Source, deadline: float = math.inf
-    ) -> Ack:
-        """Ends the lease that one with these fields would replace."""
-        lease_id = _lease_id(fields, source)
-
-        def end() -> tuple[Ack, list[Order]]:
-            order = self.orders.get(f"{source}/{lease_id}")
-            return Ack(id=lease_id, status="accepted"), [leases.ended(order)] if order else []
-
-        return await self._in_time(end, lease_id, source, None, deadline, lambda: True)
-
-    async def end_local(self, ders: Collection[str]) -> None:
-        # A lock-out waits for this, and should not queue behind a long command for nothing.
-        if any(order.source == "local" for order in self.orders.values()):
-            await self._end_where(lambda order: order.source == "local" and order.der in ders)
-
-    async def end_orphans(self, old: Site, new: Site) -> None:
-        await self._end_where(
-            lambda each: leases.is_orphan(
-                each, self._peers.get(each.key), old.settings, new.settings
-            )
-        )
-
-    async def _end_where(self, is_to_end: Callable[[Order], bool]) -> None:
-        def end() -> list[Order]:
-            self._mirror(found := [*map(leases.ended, filter(is_to_end, self.orders.values()))])
-            self._store_local(found)
-            return found
-
-        async with self._lease_turn:
-            if found := await self._in_thread(end):
-                self._hand_over(found)
-
-    async def _in_time(
-        self,
-        job: Callable[[], tuple[Ack, list[Order]]],
-        lease_id: str,
-        source: Source,
-        peer: str | None,
-        deadline: float,
-        is_wanted: Callable[[], bool],
-    ) -> Ack:
-        """One at a time, so that a change which control has not taken can be undone."""
-        late = rejected(
-            lease_id, "expired", "expired: it did not reach the control process in time"
-        )
-        answer: Ack | None = None
-
-        def decide() -> tuple[Ack, list[Order], list[Order]]:
-            ack, changed = job()
-            undoing = leases.undoing(changed, self.orders)
-            self._mirror(changed)
-            return ack, changed, undoing
-
-        async def whole() -> None:
-            nonlocal answer
-            async with self._lease_turn:
-                ack, changed, undoing = await self._in_thread(decide)
-                is_due = not answer and is_wanted() and time.monotonic() < deadline
-                if changed and is_due and self._offer:
-                    is_due = await leases.is_taken(self._offer, changed, deadline, is_wanted)
-                    if not (is_due := is_due and not answer):
-                        self._hand_over(undoing)  # It may hang between taking and answering.
-                elif changed and is_due:
-                    self._hand_over(changed)
-                if changed and not is_due:
-                    ack = late
-                answer = answer or ack
-                _log(ack, changed, source, peer)
-                if not is_due:
-                    await self._in_thread(partial(self._mirror, undoing))
-                elif changed:
-                    self._peers |= {changed[-1].key: peer} if peer else {}
-                    await self._in_thread(partial(self._store_local, changed))
-
-        # It runs to its end even if the connection that brought it is gone, or the disk hangs.
-        self._leasing.add(task := asyncio.create_task(whole()))
-        task.add_done_callback(self._leasing.discard)
-        left_s = deadline + leases.GRACE_S - time.monotonic()
-        if (await asyncio.wait([task], timeout=None if math.isinf(left_s) else left_s))[0]:
-            task.result()
-        answer = answer or late
-        return answer
-
     def note_ended(self, key: str, number: int) -> None:
         def forget() -> None:
             if (order := self.orders.get(key)) and order.number == number:
@@ -276,7 +168,7 @@ class OrderHandler:
             ack, changed = await self._in_thread(job)
             if changed:
                 self._hand_over(changed)
-            _log(ack, changed, "mqtt")
+            log_answer(ack, changed, "mqtt")
             return ack
 
         # What is stored must reach control, even if the connection that brought it is gone.
@@ -375,11 +267,11 @@ class OrderHandler:
             reason += "; the order was ended, but may return after a restart"
         return rejected(command_id, "unwritable", reason), ended
 
-    def _lease(
-        self, fields: dict[str, Any], lease_s: float, source: Source
+    def _admit_lease(
+        self, lease_id: str, fields: dict[str, Any], lease_s: float, source: Source
     ) -> tuple[Ack, list[Order]]:
         now = datetime.fromtimestamp(int(time.time() * 1000) / 1000, UTC)
-        lease_id, end = _lease_id(fields, source), now + timedelta(seconds=lease_s)
+        end = now + timedelta(seconds=lease_s)
         try:
             command = parsing.validate(fields | {"id": lease_id, "expires_at": end, "end": end})
             assert not isinstance(command, CareCommand), "none of those has an end"
@@ -449,18 +341,6 @@ class OrderHandler:
         """A new dict each time, since the loop's thread reads it."""
         orders = self.orders | {order.key: order for order in changed}
         self.orders = {key: order for key, order in orders.items() if order.end_s > order.start_s}
-
-
-def _lease_id(fields: dict[str, Any], source: Source) -> str:
-    kind = next((_LEASES[key] for key in fields if key in _LEASES), fields["type"])
-    return ":".join(filter(None, (source, kind, fields.get("product"), fields.get("der"))))
-
-
-def _log(ack: Ack, changed: list[Order], source: Source, peer: str | None = None) -> None:
-    facts = {"peer": peer, "type": changed[-1].type if changed else None}
-    known = {name: fact for name, fact in facts.items() if fact}
-    if source != "modbus":  # A PLC writes in every cycle, so its server logs less.
-        log.info("command", source=source, **known, **ack.model_dump(exclude_none=True))
 
 
 def _no_care(_: CareCommand) -> NoReturn:

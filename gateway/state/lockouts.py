@@ -1,7 +1,8 @@
 """Lock-outs: empty files in the state folder, `<name>` and `<name>@<place>` for each.
 
-A DER's name or its place is enough, so neither renaming it nor moving it hands it back. The files
-are apart from every database, so that no damage to one can, and they can be set with no daemon.
+A DER's name or its place is enough, so neither renaming it nor moving it hands it back. An edit
+that leaves neither locks each DER that it adds, since any of them may be the same device. The files
+need no daemon, and are apart from every database, so that no damage to one can end a lock-out.
 """
 
 import contextlib
@@ -32,6 +33,21 @@ def followed(names: Collection[str], old: SiteFile, new: SiteFile) -> frozenset[
     return _tagged(_tags_for(names, places(old)), places(new))
 
 
+def inherited(names: Collection[str], old: SiteFile, new: SiteFile) -> frozenset[str]:
+    """The new site's DERs that are locked out, if these of the old site were."""
+    found = followed(names, old, new)
+    if (old.ders.keys() & names) - followed(new.ders, new, old):
+        found |= new.ders.keys() - followed(old.ders, old, new)
+    return found
+
+
+def unmatched(state_dir: Path, settings: SiteFile) -> list[str]:
+    """The locked names that lead to no DER of this site."""
+    tags = _read(state_dir) - {_SITE}
+    matched = _aliases(_tagged(tags, own := places(settings)), tags | _tags_for(own, own))
+    return sorted({name for name, _ in map(_parts, tags)} - matched)
+
+
 def locked(state_dir: Path, ders: Collection[str]) -> frozenset[str]:
     """By name alone, which will do for the site that runs."""
     return _tagged(_read(state_dir), dict.fromkeys(ders, ""))
@@ -39,12 +55,12 @@ def locked(state_dir: Path, ders: Collection[str]) -> frozenset[str]:
 
 def recall(site: Site) -> frozenset[str]:
     """Whatever has been edited since the last run."""
-    return _tagged(_inherited(site), places(site.settings))
+    return _tagged(_carried_over(site), places(site.settings))
 
 
 def keep(site: Site) -> bool:
     """Writes down what `recall` finds, as this site names it. Returns whether that worked."""
-    state_dir, own, tags = site.settings.site.state_dir, places(site.settings), _inherited(site)
+    state_dir, own, tags = site.settings.site.state_dir, places(site.settings), _carried_over(site)
     try:
         if _SITE not in tags:
             tags |= _tags_for(_tagged(tags, own), own)
@@ -85,6 +101,7 @@ def unlock(
         _write(state_dir, kept)
         names = {der, _SITE, *(name for name in own if own[name] == place)}
         names |= {name for name, at in map(_parts, tags) if at == place} - others.keys()
+        names = _aliases(names, [tag for tag in tags if _parts(tag)[0] not in others])
         tags = {tag for tag in tags - kept if _parts(tag)[0] in names or _parts(tag)[1] == place}
     for tag in tags:
         (folder / tag).unlink(missing_ok=True)
@@ -107,6 +124,14 @@ def _tags_for(names: Collection[str], own: Mapping[str, str]) -> set[str]:
 def _tagged(tags: Collection[str], own: Mapping[str, str]) -> frozenset[str]:
     at = {place for _, place in map(_parts, tags) if place}
     return frozenset(name for name in own if _SITE in tags or name in tags or own[name] in at)
+
+
+def _aliases(names: Collection[str], tags: Collection[str]) -> set[str]:
+    """These, and the names that their devices had earlier, as the places that they share tell."""
+    pairs = [(name, place) for name, place in map(_parts, tags) if place]
+    at = {place for name, place in pairs if name in names}
+    found = {*names, *(name for name, place in pairs if place in at)}
+    return found if found == {*names} else _aliases(found, tags)
 
 
 def _read(state_dir: Path) -> set[str]:
@@ -137,11 +162,12 @@ def _former_folder(site: Site) -> Path | None:
     return folder if is_own and real(folder) != real(site.settings.site.state_dir) else None
 
 
-def _inherited(site: Site) -> set[str]:
+def _carried_over(site: Site) -> set[str]:
     """A file may hold a name alone, and then the last run tells whose that was."""
     found: set[str] = set()
     for folder in filter(None, [site.settings.site.state_dir, _former_folder(site)]):
         found |= (tags := _read(folder))
         if tags and (last := held_devices.recall(site.path, folder)):
             found |= _tags_for(tags & last.settings.ders.keys(), places(last.settings))
+            found |= inherited(tags, last.settings, site.settings)
     return found

@@ -36,6 +36,11 @@ def _of_product(name: str, field: str, product: ProductSample) -> float | None:
     return None if value is None else float(value)
 
 
+def as_meant(value: float) -> float:
+    """A float32 has seven digits, and what lies beyond them would tip an order over a limit."""
+    return float(f"{value:.7g}") + 0.0  # The sum drops the sign of a zero.
+
+
 def command_fields(name: str, value: float) -> dict[str, Any]:
     """The fields of the command that a setpoint at this point stands for."""
     what = name.removeprefix("set_").removesuffix("_kw")

@@ -291,7 +291,7 @@ async def test_no_device_changes_under_a_lock_out_or_a_distrusted_source(gateway
     assert (await gateway.offer(RENAMED)).code == "locked_out"
     gateway.locked = []
     lockouts.lock(gateway.state, "bess")
-    for change in (RENAMED, second, {"5021": "5022"}):
+    for change in (RENAMED, second, {"5021": "5022"}, RENAMED | {"5021": "5022"}):
         assert (await gateway.offer(change)).code == "locked_out"
     lockouts.unlock(gateway.state, None, ["bess"])
     distrusted.add(gateway.site.settings, ["main"])

@@ -1,5 +1,7 @@
 import asyncio
+import os
 import shutil
+import socket
 
 import pytest
 
@@ -88,3 +90,22 @@ def test_a_running_daemon_is_found_where_it_could_note_nothing(tmp_path):
         return found
 
     assert asyncio.run(look()) == tmp_path / "far/away"
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can listen as another user")
+def test_another_user_s_answer_is_not_believed(tmp_path, capsys):
+    site = site_on(tmp_path, "own")
+    endpoint = load_site(site).settings.ders["bess"].address.endpoint
+    with socket.socket(socket.AF_UNIX) as for_file, socket.socket(socket.AF_UNIX) as for_device:
+        for_file.bind(discovery._name_of_file(site))
+        for_device.bind(discovery._name(endpoint))
+        os.seteuid(54321)
+        try:
+            for_file.listen()
+            for_device.listen()
+        finally:
+            os.seteuid(0)
+        assert state_dir_of(site) == tmp_path / "own"
+        assert "of user 54321" in capsys.readouterr().err
+        with pytest.raises(discovery.StrangerError):
+            discovery.find_daemon(endpoint)

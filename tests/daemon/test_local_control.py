@@ -144,6 +144,6 @@ def test_a_site_can_be_stopped_with_no_file_and_a_hung_service(
 
 
 def test_a_service_whose_control_has_already_ended_does_not_start():
-    command = [sys.executable, "-m", "gateway.daemon.service", str(os.getppid())]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    command = [sys.executable, "-m", "gateway.daemon.service", "0"]
+    done = subprocess.run(command, input=b"", capture_output=True, check=False)
     assert (done.returncode, done.stderr) == (1, b"")

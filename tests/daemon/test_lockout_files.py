@@ -59,3 +59,33 @@ def test_the_der_that_is_left_locked_of_a_site_is_followed_too(tmp_path):
     assert start(tmp_path, NEW_FOLDER) == {"bess", "other"}
     unlock(tmp_path / "site.toml", "other")
     assert start(tmp_path, RENAMED | NEW_FOLDER) == {"b2"}
+
+
+def unmatched(folder):
+    return lockouts.unmatched(folder / "state", load_site(folder / "site.toml").settings)
+
+
+def test_a_new_name_and_address_at_once_stay_locked_and_the_old_name_is_told(tmp_path):
+    start(tmp_path)
+    lock_out_unreachable(tmp_path, "bess")
+    assert start(tmp_path, RENAMED | MOVED) == {"b2"}
+    assert unmatched(tmp_path) == ["bess"]
+    unlock(tmp_path / "site.toml", "bess")
+    assert (start(tmp_path, RENAMED | MOVED), unmatched(tmp_path)) == ({"b2"}, [])
+    unlock(tmp_path / "site.toml", "b2")
+    assert start(tmp_path, RENAMED | MOVED) == set()
+
+
+def test_an_earlier_name_is_no_alarm_and_ends_with_the_present_one(tmp_path):
+    start(tmp_path)
+    lock_out_unreachable(tmp_path, "bess")
+    start(tmp_path, RENAMED)
+    assert (start(tmp_path, RENAMED | MOVED), unmatched(tmp_path)) == ({"b2"}, [])
+    unlock(tmp_path / "site.toml", "b2")
+    assert not [*(tmp_path / "state" / "lockout").iterdir()]
+
+
+def test_a_new_der_is_free_while_the_locked_one_is_still_there(tmp_path):
+    start(tmp_path)
+    lock_out_unreachable(tmp_path, "other")
+    assert start(tmp_path, RENAMED | MOVED) == {"other"}

@@ -151,6 +151,8 @@ class Cabinet(contextlib.ExitStack):
         """Both processes at once, as a power cut would. Returns the last sample's age on disk."""
         service = self.service()
         self.note_committed()
+        with contextlib.suppress(psutil.NoSuchProcess):
+            service.suspend()  # Or it would commit when control ends.
         self.daemon.kill()
         killed_s = time.time() + self.shift_s
         with contextlib.suppress(psutil.NoSuchProcess):

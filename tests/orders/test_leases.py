@@ -48,7 +48,7 @@ class Rig:
     async def lease(self, source, power_kw, peer="127.0.0.1", **options):
         fields = {"type": "setpoint", "power_kw": power_kw}
         fields |= {"der": "bess"} if source == "local" else {}
-        return await self.handler.lease(fields, 60, peer, source, **options)
+        return await self.handler.leases.lease(fields, 60, peer, source, **options)
 
     def in_force(self):
         running = {key: each.order for key, each in self.book.running.items()}
@@ -86,7 +86,7 @@ async def test_what_control_has_not_confirmed_leaves_the_earlier_lease(rig, sour
 async def test_a_release_that_control_has_not_confirmed_is_refused(rig):
     await rig.lease("modbus", 5)
     rig.answers = False
-    assert (await rig.handler.end_lease({"type": "setpoint"}, "modbus")).code == "expired"
+    assert (await rig.handler.leases.end_lease({"type": "setpoint"}, "modbus")).code == "expired"
     assert rig.in_force() == [5]
 
 
@@ -94,7 +94,7 @@ async def test_a_lease_ends_with_its_peer_its_table_or_its_der_and_a_limit_does_
     await rig.lease("iec104", 1, "127.0.0.2")
     await rig.lease("modbus", 2)
     await rig.lease("local", 3)
-    await rig.handler.lease({"type": "limit", "import_kw": 90}, 60, "127.0.0.1", "modbus")
+    await rig.handler.leases.lease({"type": "limit", "import_kw": 90}, 60, "127.0.0.1", "modbus")
     no_server = rig.site.settings.model_copy(update={"modbus_server": None})
     for site, left in (
         (
@@ -105,7 +105,7 @@ async def test_a_lease_ends_with_its_peer_its_table_or_its_der_and_a_limit_does_
         (replace(rig.site, settings=no_server), [3, 90]),
         (rig.edited({"ders.bess": "ders.b2"}), [90]),
     ):
-        await rig.handler.end_orphans(rig.site, site)
+        await rig.handler.leases.end_orphans(rig.site, site)
         assert rig.in_force() == left
     assert resume.open_orders(rig.site.settings.site.state_dir) == []
 

@@ -256,7 +256,7 @@ async def test_old_connections_make_room_but_no_reader_displaces_a_writer():
 
 
 async def test_a_taken_port_is_an_alarm_until_it_is_free(monkeypatch):
-    monkeypatch.setattr(server, "RETRY_S", 0.01)
+    monkeypatch.setattr("gateway.uplink.listener.RETRY_S", 0.01)
     async with serving() as bench:
         with socket.create_server((HOST, bench.port)):
             await asyncio.sleep(0.02)
@@ -278,7 +278,7 @@ def test_a_plc_outranks_mqtt_yields_to_a_control_centre_and_is_not_stored(site):
     assert (baseline_kw(), baseline_kw(5)) == (30, 20)
     gateway.restart_service()
     assert baseline_kw() == 20
-    gateway.wait(gateway.handler.end_lease({"type": "setpoint", "power_kw": 0}, "modbus"))
+    gateway.wait(gateway.handler.leases.end_lease({"type": "setpoint", "power_kw": 0}, "modbus"))
     assert baseline_kw() == 10
     gateway.lease(60, "modbus", power_kw=20)
     gateway.restart()

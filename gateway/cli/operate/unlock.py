@@ -11,10 +11,15 @@ from gateway.uplink.local import DaemonError, NotRunningError
 def unlock(site: SiteArgument, der: DerArgument = None) -> None:
     """End a lock-out or a local setpoint, and hand the DER back to its orders."""
     found = find_and_tell(site)
-    state_dir, ders = found.state_dir, known_ders(site, found, der)
+    state_dir, known = found.state_dir, known_settings(site, found)
+    is_gone = bool(known) and all(der in lockouts.unmatched(state_dir, each) for each in known)
+    ders = known_ders(site, found, None if is_gone else der)
     try:
         for folder in found.folders:
-            lockouts.unlock(folder, der, ders, known_settings(site, found))
+            lockouts.unlock(folder, der, ders, known)
+        if is_gone:
+            print(f"the lock-out of {der} has ended; the site has no such DER")
+            return
         ask_patiently(state_dir, Unlock(running_ders(state_dir, der)))
     except NotRunningError:
         if not end_stored_setpoints(state_dir, der):

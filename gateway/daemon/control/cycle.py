@@ -71,7 +71,7 @@ class Cycle:
         if lockouts.places(settings) != lockouts.places(old):
             locked = await asyncio.to_thread(lockouts.recall, site)
         # A link that changes starts at once, and must get no setpoint that is unproved or locked.
-        locked |= lockouts.followed(self.book.locked, old, settings)
+        locked |= lockouts.inherited(self.book.locked, old, settings)
         self.book.lock(self.book.locked | locked)
         self.gate.change_to(site)
         self.book.await_proof(self.book.unproved | self.gate.unproved)
@@ -84,7 +84,7 @@ class Cycle:
         before = self.controller
         self.controller = Controller(spec, before, measured)
         self.controller.selector.distrust(before.selector.distrusted)
-        meanwhile = lockouts.followed(self.book.locked - locked, old, settings)
+        meanwhile = lockouts.inherited(self.book.locked - locked, old, settings)
         self.book.lock(self.book.locked | meanwhile)
         self.book.change_to(spec, site.standing_orders().sold_kw)
         self.book.await_proof(self.gate.unproved)

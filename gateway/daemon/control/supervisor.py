@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import socket
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from typing import assert_never
 
 from gateway.config.site import Site
 from gateway.control.book.order import Order
+from gateway.daemon import lifeline
 from gateway.daemon.control.backlog import Backlog
 from gateway.daemon.messages import (
     Answer,
@@ -92,7 +92,8 @@ class Supervisor:
         while not self._stopping:
             started = loop.time()
             try:
-                cause = await self._serve_once()
+                with lifeline.held() as line:
+                    cause = await self._serve_once(line)
             except OSError as error:
                 cause = f"could not start: {error}"
             message = f"the service process {cause}; control goes on, and samples wait for it"
@@ -113,14 +114,15 @@ class Supervisor:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(running, STOP_S if self._pipe else 0)
 
-    async def _serve_once(self) -> str:
+    async def _serve_once(self, line: int) -> str:
         ours, theirs = socket.socketpair()
         pipe = await ControlEnd.over(ours)
         with contextlib.closing(pipe):
             with theirs:
                 # Its own process group keeps Ctrl-C from it: control says when it ends.
                 process = await asyncio.create_subprocess_exec(
-                    *(sys.executable, "-P", "-m", "gateway.daemon.service", str(os.getpid())),
+                    *(sys.executable, "-P", "-m", "gateway.daemon.service", str(line)),
+                    pass_fds=[line],
                     stdin=theirs.fileno(),
                     stdout=subprocess.DEVNULL,
                     process_group=0,

@@ -24,6 +24,7 @@ from gateway.daemon.service.slot import Job, P, Part, Slot, files, with_files
 from gateway.daemon.service.speed_keeper import SpeedKeeper
 from gateway.daemon.service.status_publisher import StatusPublisher
 from gateway.daemon.service.trust_keeper import TrustKeeper
+from gateway.daemon.service.unmatched_lockouts import UnmatchedLockouts
 from gateway.flexframe.records import Alarm, Sample
 from gateway.local_api.orders import order_list, with_unmet
 from gateway.local_api.replies import OrderList, Status
@@ -82,6 +83,7 @@ class Parts:
         self.certificates = self._slot(
             CertificateWatch, basis=lambda _: None, update=CertificateWatch.change_to
         )
+        self._slot(UnmatchedLockouts)
         self._slot(self._frame_sender)
         self._slot(self._forecasting)
         self._slot(lambda site: Job(partial(discovery.announce, site)))
@@ -103,7 +105,8 @@ class Parts:
         settings = site.settings
         if not settings.iec104:
             return None
-        return Station(settings.iec104, settings.rated_kw, self.handler.lease, self.control.status)
+        lease = self.handler.leases.lease
+        return Station(settings.iec104, settings.rated_kw, lease, self.control.status)
 
     def _refresh_station(self) -> None:
         if station := self.station.part:
@@ -114,7 +117,7 @@ class Parts:
             return None
         from gateway.uplink.modbus.server import ModbusServer
 
-        return ModbusServer(site.settings.modbus_server, self.handler, self.control.status)
+        return ModbusServer(site.settings.modbus_server, self.handler.leases, self.control.status)
 
     def _web(self, site: Site) -> "WebServer | None":
         if not site.settings.web:

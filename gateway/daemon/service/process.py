@@ -14,6 +14,7 @@ from typing import assert_never
 import structlog
 
 from gateway.care.caretaker import Caretaker
+from gateway.daemon.lifeline import after_predecessor
 from gateway.daemon.logs import logging_to_stderr
 from gateway.daemon.messages import (
     Answer,
@@ -88,7 +89,7 @@ class _Service:
                     with contextlib.suppress(RequestError):  # It has raised an alarm.
                         await parts.reloader.reload()
                 case SiteChanged():
-                    group.create_task(parts.handler.end_orphans(parts.site, message.site))
+                    group.create_task(parts.handler.leases.end_orphans(parts.site, message.site))
                     parts.change_to(message.site)
                     self._take_state(message.state)
                     parts.fill_slots(group)
@@ -139,8 +140,9 @@ async def _serve() -> None:
     pipe = await ServiceEnd.over(socket.socket(fileno=sys.stdin.fileno()))
     messages = pipe.messages()
     if isinstance(hello := await anext(messages, None), Hello):
-        leave_failed_trial(hello.site, pipe)
-        await _Service(pipe, hello).run(messages)
+        with after_predecessor(hello.site.settings.site.state_dir):
+            leave_failed_trial(hello.site, pipe)
+            await _Service(pipe, hello).run(messages)
 
 
 def main() -> int:

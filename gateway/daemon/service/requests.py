@@ -50,7 +50,7 @@ class Requests:
                 return await parts.trust.answer(request)
             case Lockout() | Unlock():
                 self._require(request.ders)
-                await parts.handler.end_local(request.ders)
+                await parts.handler.leases.end_local(request.ders)
         # A request with no case above must be one of control's, or mypy objects here.
         return await parts.control.ask(request)
 
@@ -68,7 +68,7 @@ class Requests:
     async def _set(self, request: SetPower) -> Done:
         fields = {"type": "setpoint", "der": request.der, "power_kw": request.power_kw}
         deadline = math.inf if request.deadline is None else request.deadline
-        ack = await self._parts.handler.lease(
+        ack = await self._parts.handler.leases.lease(
             fields, request.seconds, "the terminal", "local", deadline=deadline
         )
         if ack.status == "rejected":

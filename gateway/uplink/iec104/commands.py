@@ -155,8 +155,7 @@ class Commands:
             self._show(sample)
 
     async def _order(self, command: Command) -> Ack:
-        # A float32 has seven digits, and what lies beyond them would tip an order over a limit.
-        value = float(f"{command.value / command.point.scale:.7g}")
+        value = values.as_meant(command.value / command.point.scale)
         return await self._lease(
             values.command_fields(command.point.name, value),
             self._image.settings.lease_s,

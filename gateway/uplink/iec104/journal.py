@@ -1,10 +1,10 @@
 """The station's lines in the log. What repeats is logged once in a while."""
 
-import math
 import re
-import time
 
 import structlog
+
+from gateway.uplink.throttle import Throttle
 
 LOG_S = 10.0
 
@@ -13,7 +13,7 @@ log = structlog.get_logger()
 
 class Journal:
     def __init__(self) -> None:
-        self._logged_at: dict[str, float] = {}
+        self._throttle = Throttle(LOG_S)
 
     def connection(self, peer: str, status: str, why: str | None = None) -> None:
         if self._is_due(f"{status} {why}"):
@@ -26,8 +26,4 @@ class Journal:
             log.info("command", source="iec104", peer=peer, id=what, status="rejected", reason=why)
 
     def _is_due(self, text: str) -> bool:
-        kind, now = re.sub(r"[-+\d]", "", text), time.monotonic()
-        if now - self._logged_at.get(kind, -math.inf) < LOG_S:
-            return False
-        self._logged_at[kind] = now
-        return True
+        return self._throttle.is_due(re.sub(r"[-+\d]", "", text))

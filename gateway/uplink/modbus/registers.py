@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gateway.config.modbus_server import LEASED, REGISTERS, WORD_ORDER_CHECK, Register
 from gateway.local_api.replies import ControlStatus
 from gateway.uplink.modbus.protocol import Code, RefusedError
-from gateway.uplink.values import shown
+from gateway.uplink.values import as_meant, shown
 
 _AT = {register.address: register for register in REGISTERS}
 _SMALLEST_NORMAL = 2.0**-126
@@ -65,8 +65,7 @@ def _float(name: str, words: Sequence[int]) -> float:
         raise RefusedError(Code.ILLEGAL_VALUE, reason)
     if value < 0 and "limit" in name:
         raise RefusedError(Code.ILLEGAL_VALUE, f"{name} has no sign, and is {value:g}")
-    # A float32 has seven digits, and what lies beyond them would tip an order over a limit.
-    return float(f"{value:.7g}") + 0.0
+    return as_meant(value)
 
 
 def _value(name: str, status: ControlStatus | None) -> float | None:

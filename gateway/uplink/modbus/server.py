@@ -1,9 +1,6 @@
 """The listening socket: who is admitted, how many, and what each request leads to."""
 
 import asyncio
-import contextlib
-import math
-import os
 import socket
 import time
 from collections.abc import Sequence
@@ -13,65 +10,53 @@ import structlog
 from gateway.config.modbus_server import ModbusServerSettings
 from gateway.flexframe.records import Alarm, rfc3339
 from gateway.local_api.replies import ModbusServerStatus
+from gateway.uplink.listener import Listener
 from gateway.uplink.modbus import protocol, registers
 from gateway.uplink.modbus.connection import Connection, ProtocolError
 from gateway.uplink.modbus.leases import Handler, Leases
 from gateway.uplink.modbus.protocol import Code, RefusedError
 from gateway.uplink.modbus.snapshot import AskControl, Snapshot
+from gateway.uplink.throttle import Throttle
 
 MAX_CONNECTIONS = 8
-RETRY_S = 3.0
 LOG_S = 60.0
-_ACCEPT_GAP_S = 0.005
 
 log = structlog.get_logger()
 
 
 class ModbusServer:
     def __init__(self, settings: ModbusServerSettings, handler: Handler, ask: AskControl) -> None:
-        self.alarms: list[Alarm] = []
         self._settings = settings
         self._snapshot = Snapshot(ask)
         self._leases = Leases(handler, settings.lease_s, self._snapshot.outdate)
         self._clients: dict[Connection, asyncio.Task[None]] = {}
-        self._is_up = False
+        self._listener = Listener(settings.host, settings.port)
         self._last_refusal: str | None = None
-        self._logged_at: dict[str, float] = {}
+        self._throttle = Throttle(LOG_S)
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        if not (fault := self._listener.fault):
+            return []
+        message = f"the Modbus server cannot listen on {self._settings.listen}: {fault}"
+        return [Alarm(code="modbus_server_down", message=message)]
 
     def status(self) -> ModbusServerStatus:
         return {
             "listen": self._settings.listen,
-            "up": self._is_up,
+            "up": self._listener.bound_port is not None,
             "connections": len(self._clients),
             "last_refusal": self._last_refusal,
         }
 
     async def run(self) -> None:
-        while True:
-            try:
-                with socket.create_server((self._settings.host, self._settings.port)) as listener:
-                    await self._accept(listener)
-            except OSError as error:
-                cause = os.strerror(error.errno) if error.errno else error
-                message = f"the Modbus server cannot listen on {self._settings.listen}: {cause}"
-                self.alarms = [Alarm(code="modbus_server_down", message=message)]
-            await asyncio.sleep(RETRY_S)
-
-    async def _accept(self, listener: socket.socket) -> None:
-        listener.setblocking(False)
-        self.alarms, self._is_up = [], True
         try:
-            while True:
-                with contextlib.suppress(ConnectionError):
-                    end, (peer, _) = await asyncio.get_running_loop().sock_accept(listener)
-                    self._admit(end, peer)
-                await asyncio.sleep(_ACCEPT_GAP_S)
+            await self._listener.run(self._admit)
         finally:
-            self._is_up = False
             for task in self._clients.values():
                 task.cancel()
 
-    def _admit(self, end: socket.socket, peer: str) -> None:
+    async def _admit(self, end: socket.socket, peer: str) -> None:
         client = Connection(end, peer, self._settings.obeys(peer))
         if not self._settings.admits(peer):
             self._refuse("allow", peer, "it is not in allow")
@@ -133,7 +118,5 @@ class ModbusServer:
 
     def _log(self, kind: str, event: str, **facts: object) -> None:
         """A PLC repeats itself in every cycle, so each kind of line comes once a minute."""
-        now = time.monotonic()
-        if now - self._logged_at.get(kind, -math.inf) >= LOG_S:
-            self._logged_at[kind] = now
+        if self._throttle.is_due(kind):
             log.info(event, source="modbus", **facts)

@@ -2,79 +2,62 @@
 
 import asyncio
 import contextlib
-import os
 import socket
 
 import structlog
 
-from gateway.config.mqtt import CredentialError
 from gateway.config.site_file import SiteFile
 from gateway.config.web import WebSettings
 from gateway.flexframe.records import Alarm
 from gateway.local_api.replies import WebStatus
+from gateway.uplink.listener import Listener
 from gateway.uplink.web.access import denial
 from gateway.uplink.web.exchange import Request, Response, exchange, refusal
 from gateway.uplink.web.routes import AskStatus, Routes
 
 MAX_CONNECTIONS = 32
-RETRY_S = 5.0
-_ACCEPT_GAP_S = 0.005
-"""Keeps a flood of requests from taking the time that commands and the database need."""
 
 
 class WebServer:
     def __init__(self, settings: WebSettings, site: SiteFile, ask_status: AskStatus) -> None:
-        self.alarms: list[Alarm] = []
         self._settings, self._routes = settings, Routes(site, ask_status)
         self._token: bytes | None = None
-        self._url: str | None = None
+        self._listener = Listener(settings.host, settings.port)
         self._clients: set[asyncio.Task[None]] = set()
         self._faults: set[type] = set()
 
     def change_to(self, site: SiteFile) -> None:
         self._routes.change_to(site)
 
+    @property
+    def alarms(self) -> list[Alarm]:
+        if not (fault := self._listener.fault):
+            return []
+        message = f"the page cannot be served on {self._settings.listen}: {fault}"
+        return [Alarm(code="web_down", message=message)]
+
     def status(self) -> WebStatus:
-        return {"listen": self._settings.listen, "url": self._url}
+        host, port = self._settings.host, self._listener.bound_port
+        shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        shown = f"[{shown}]" if ":" in shown else shown
+        return {"listen": self._settings.listen, "url": f"http://{shown}:{port}/" if port else None}
 
     async def run(self) -> None:
-        while True:
-            try:
-                self._token = await asyncio.to_thread(self._settings.read_token)
-                await self._listen()
-            except (CredentialError, OSError) as error:
-                number = getattr(error, "errno", None)
-                cause = os.strerror(number) if number else error
-                message = f"the page cannot be served on {self._settings.listen}: {cause}"
-                self.alarms = [Alarm(code="web_down", message=message)]
-            await asyncio.sleep(RETRY_S)
+        try:
+            await self._listener.run(self._admit, self._read_token)
+        finally:
+            for client in self._clients:
+                client.cancel()
 
-    async def _listen(self) -> None:
-        host, port = self._settings.host, self._settings.port
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        with socket.create_server((host, port), family=family) as listener:
-            listener.setblocking(False)
-            shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-            shown = f"[{shown}]" if ":" in shown else shown
-            self.alarms, self._url = [], f"http://{shown}:{listener.getsockname()[1]}/"
-            try:
-                await self._accept(listener)
-            finally:
-                self._url = None
-                for client in self._clients:
-                    client.cancel()
+    def _read_token(self) -> None:
+        self._token = self._settings.read_token()
 
-    async def _accept(self, listener: socket.socket) -> None:
+    async def _admit(self, connection: socket.socket, _: str) -> None:
         """Those over the limit wait in the kernel's queue, where they cost nothing here."""
-        while True:
-            if len(self._clients) >= MAX_CONNECTIONS:
-                await asyncio.wait(self._clients, return_when=asyncio.FIRST_COMPLETED)
-            with contextlib.suppress(ConnectionError):
-                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
-                client = asyncio.create_task(self._serve(connection))
-                self._clients.add(client)
-                client.add_done_callback(self._clients.discard)
-            await asyncio.sleep(_ACCEPT_GAP_S)
+        self._clients.add(client := asyncio.create_task(self._serve(connection)))
+        client.add_done_callback(self._clients.discard)
+        if len(self._clients) >= MAX_CONNECTIONS:
+            await asyncio.wait(self._clients, return_when=asyncio.FIRST_COMPLETED)
 
     async def _serve(self, connection: socket.socket) -> None:
         with connection, contextlib.suppress(OSError):

@@ -33,7 +33,7 @@ def test_the_demo_reports_over_mqtt_and_leaves_no_process(number, tmp_path, monk
         finally:
             demo.send_signal(number)
         assert demo.wait(20) == (0 if number == signal.SIGINT else -number)
-    assert len(family) == 2
+    assert len(family) == 3  # Control, the service, and the shell of its lifeline.
     wait_for(lambda: all(map(ended, family)), 20, "the daemon to end")
 
 
