@@ -6,10 +6,12 @@ import numpy as np
 
 from gateway.analysis.delivery.rules import AFRR_REACTION_S, Rule, Tolerances, channel, family
 from gateway.analysis.delivery.series import Array, Delivery, Mask, known
-from gateway.analysis.delivery.silence import lacks_energy, overdue
+from gateway.analysis.delivery.silence import lacks_energy, overdue, silent_after_gap
+from gateway.analysis.delivery.suspicion import Suspicion
 from gateway.analysis.delivery.timeline import Window
-from gateway.analysis.delivery.tracking import Tracking
+from gateway.analysis.delivery.tracking import astray, under_half
 
+ROUNDING = 1e-5
 _JUST_OVER = 1e-3
 
 
@@ -21,6 +23,7 @@ class Corridor(NamedTuple):
     upper_kw: Array
     spread_kw: Array
     """How far the request has moved within the full activation time."""
+    is_outside: Mask
     is_late: Mask
     """Where the plant has given nothing for too long, too little energy, or not what was asked."""
 
@@ -39,7 +42,7 @@ class Corridors:
     def __init__(self, product: str, tolerances: Tolerances) -> None:
         self._rule, self._tolerances = tolerances.rule(product), tolerances
         self._closing_kw = {1: -np.inf, -1: -np.inf} if family(product) == "afrr" else None
-        self._has_begun, self._tracking = False, Tracking(product, self._rule)
+        self._has_begun, self._suspicion = False, Suspicion(self._rule.full_s)
 
     def next(self, delivery: Delivery, window: Window) -> Corridor:
         """That of the window's own rows."""
@@ -73,13 +76,28 @@ class Corridors:
         lower_kw, upper_kw = -widened(-min_kw), widened(max_kw)
         signs = overdue(delivery, window, meter_kw, tolerance_kw)
         is_late = lacks_energy(delivery, window, meter_kw)[own]
-        is_late |= self._tracking.astray(delivery, window, meter_kw, tolerance_kw)
+        is_asked = abs(requested_kw) > tolerance_kw
+        is_short = is_asked & under_half(delivery)
+        is_late |= astray(delivery, window, rule, meter_kw, is_asked, is_short)[own]
         if signs is not None:
             is_late |= signs[own] != 0
             something_kw = (meter_kw + _JUST_OVER * delivery.capacity_kw)[own]
             np.maximum(lower_kw, something_kw, out=lower_kw, where=signs[own] > 0)
             np.minimum(upper_kw, -something_kw, out=upper_kw, where=signs[own] < 0)
-        return Corridor(min_kw, max_kw, lower_kw, upper_kw, spread_kw, is_late)
+        slack_kw, given_kw = ROUNDING * delivery.capacity_kw[own], delivery.given_kw[own]
+        is_outside = ~((given_kw >= lower_kw - slack_kw) & (given_kw <= upper_kw + slack_kw))
+        is_suspect = self._suspicion.after_gaps(
+            delivery,
+            window,
+            is_asked=is_asked[own],
+            is_short=is_short[own],
+            is_late=is_late,
+            is_outside=is_outside,
+        )
+        if is_suspect.any():
+            is_idle = is_short | silent_after_gap(delivery, window, meter_kw)
+            is_late |= is_suspect & (is_idle[own] | is_outside)
+        return Corridor(min_kw, max_kw, lower_kw, upper_kw, spread_kw, is_outside, is_late)
 
     def _closed(self, side: int, recent_kw: Array, widest_kw: Array, lasts_s: Array) -> Array:
         assert self._closing_kw

@@ -41,12 +41,18 @@ def unjudged(found: Figures) -> str:
 
 
 def while_activated(found: Figures) -> str | None:
-    """Said where time with nothing requested lifts the overall figure."""
+    """Said where time that asked little or nothing of the plant lifts the overall figure."""
     active_pct, overall_pct = found["activation_quality_active_pct"], found["overall_pct"]
+    if active_pct is None and found["untested_s"]:
+        return (
+            "No request was long or large enough to test the plant, and it gave none in full. "
+            "The quality therefore does not show that it delivers."
+        )
     if active_pct is None or overall_pct is None or active_pct >= min(overall_pct, 95):
         return None
+    when = "While activated or without data" if found["missing_s"] else "While activated"
     return (
-        f"While activated, the plant delivered {figure(active_pct, '%')} of the time. The overall "
+        f"{when}, the plant delivered {figure(active_pct, '%')} of the time. The overall "
         "figure is higher because it also counts availability, and any time with nothing requested."
     )
 
@@ -73,7 +79,7 @@ def product_pages(product: str, course: Course, found: Figures, dated: bool) -> 
     )
     notes = []
     if text := while_activated(found):
-        notes.append(pages.banner("Activations were missed", text, "bad"))
+        notes.append(pages.banner("Delivery is not proven", text, "bad"))
     if found["missing_s"]:
         text = (
             f"{found['missing_s']:,.0f} s of {found['provision_s']:,.0f} s count as not delivered."

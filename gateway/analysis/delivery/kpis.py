@@ -6,33 +6,52 @@ from typing import Any
 import numpy as np
 
 from gateway.analysis.delivery import settlement
-from gateway.analysis.delivery.corridor import Corridor
-from gateway.analysis.delivery.responses import ROUNDING, ActivationTimes, Deviation
+from gateway.analysis.delivery.corridor import ROUNDING, Corridor
+from gateway.analysis.delivery.responses import ActivationTimes, Deviation
 from gateway.analysis.delivery.rules import Tolerances, family
-from gateway.analysis.delivery.series import Array, Delivery, Mask, held
+from gateway.analysis.delivery.series import Array, Delivery, Mask, known
+from gateway.analysis.delivery.tracking import MIN_SHARE
 
 Figures = dict[str, Any]
 
-_STATES = np.arange(256)
-_SOLD, _INSIDE, _MISSING, _BLIND, _CAN_UP, _CAN_DOWN, _RISING, _FALLING = (
-    (_STATES >> bit) % 2 == 1 for bit in range(8)
+_STATES = np.arange(512)
+_SOLD, _INSIDE, _MISSING, _CAN_UP, _CAN_DOWN, _ACTIVE, _BLIND, _UP, _DOWN = (
+    (_STATES >> bit) % 2 == 1 for bit in range(9)
 )
-"""A row's state is these eight bits. A request of 0 has both the last two.
+"""A row's state is these bits. The last two give the direction in which it tests the plant.
 
-An unknown request has the direction of the last known one, so that a gap counts against it.
+A row with nothing requested has both, and one that proves nothing has neither.
 """
 
 
 def outside(delivery: Delivery, band: Corridor) -> tuple[Mask, Mask]:
     """The rows that failed, and those outside the corridor that cannot be judged."""
-    slack_kw = ROUNDING * delivery.capacity_kw
-    given_kw = delivery.given_kw
-    is_inside = (given_kw >= band.lower_kw - slack_kw) & (given_kw <= band.upper_kw + slack_kw)
-    failed = (delivery.capacity_kw > 0) & (~is_inside | band.is_late | delivery.is_missing)
+    failed = (delivery.capacity_kw > 0) & (band.is_outside | band.is_late | delivery.is_missing)
     if delivery.in_doubt is None:
         return failed, np.zeros_like(failed)
     unjudged = failed & delivery.in_doubt & ~band.is_late & ~delivery.is_missing
     return failed & ~unjudged, unjudged
+
+
+def _cause_kw(requested_kw: Array, given_kw: Array, band: Corridor) -> Array:
+    """Has the sign of the request that a miss belongs to, which may have ended by then."""
+    recent_kw = known(band.min_kw + band.max_kw)
+    is_release = (given_kw * recent_kw > 0) & (abs(given_kw) <= band.spread_kw)
+    cause_kw = np.where((requested_kw == 0) & ~is_release, recent_kw, requested_kw)
+    cause_kw[(given_kw < band.lower_kw) & (band.lower_kw > 0)] = 1
+    cause_kw[(given_kw > band.upper_kw) & (band.upper_kw < 0)] = -1
+    return cause_kw
+
+
+def _is_proof(delivery: Delivery, band: Corridor, tolerances: Tolerances) -> Mask:
+    """Whether being inside the corridor shows anything: most of the request was due, or given."""
+    size_kw, capacity_kw = abs(delivery.requested_kw), delivery.capacity_kw
+    sign = np.sign(delivery.requested_kw)
+    due_kw = np.minimum(sign * band.lower_kw, sign * band.upper_kw)
+    is_given = sign * delivery.given_kw >= size_kw - (tolerances.meter + ROUNDING) * capacity_kw
+    is_given &= size_kw > tolerances.absolute * capacity_kw
+    found: Mask = is_given | (due_kw > MIN_SHARE * size_kw + tolerances.meter * capacity_kw)
+    return found
 
 
 class Kpis:
@@ -41,8 +60,7 @@ class Kpis:
         self._full_s = tolerances.rule(product).full_s
         self._seconds, self._unjudged_s = np.zeros((2, len(_STATES)))
         self._capacity_kw, self._knows_availability = 0.0, False
-        self._last_kw: Array = np.full(1, np.nan, np.float32)
-        self._tolerance, self.peak_share = tolerances.absolute, 0.0
+        self._tolerances, self.peak_share = tolerances, 0.0
         """The largest request, as a share of the capacity, until one exceeds the tolerance."""
         self._lost_kwh: dict[str, float] = {}
         self._afrr_kwh: Counter[str] = Counter()
@@ -60,18 +78,18 @@ class Kpis:
             ~missing if can is None else can & ~missing
             for can in (delivery.can_up, delivery.can_down)
         )
-        if (is_unknown := np.isnan(requested_kw)).any():
-            requested_kw = held(np.append(self._last_kw, requested_kw))[1:]
-            requested_kw[is_unknown & (requested_kw == 0)] = np.nan
-        self._last_kw = requested_kw[-1:].copy()
-        if self.peak_share <= self._tolerance:
+        if self.peak_share <= self._tolerances.absolute:
             shares = abs(requested_kw[sold]) / delivery.capacity_kw[sold]
             self.peak_share = float(np.fmax.reduce(shares, initial=self.peak_share))
         blind = np.zeros_like(sold) if delivery.is_blind is None else delivery.is_blind
-        bits = sold, ~failed, missing, blind, up, down, requested_kw >= 0, requested_kw <= 0
-        states = np.zeros(len(sold), np.uint8)
-        for place, bit in enumerate(bits):
-            states += bit.view(np.uint8) * np.uint8(1 << place)
+        is_active, cause_kw = requested_kw != 0, requested_kw
+        if failed.any():
+            cause_kw = np.where(failed, _cause_kw(requested_kw, delivery.given_kw, band), cause_kw)
+        tests = (failed | ~is_active | _is_proof(delivery, band, self._tolerances)) & ~missing
+        ways = tests & (cause_kw >= 0), tests & (cause_kw <= 0)
+        states = np.zeros(len(sold), np.uint16)
+        for place, bit in enumerate((sold, ~failed, missing, up, down, is_active, blind, *ways)):
+            states += bit.view(np.uint8) * np.uint16(1 << place)
         self._seconds += np.bincount(states, delivery.lasts_s, len(_STATES))
         self._unjudged_s += np.bincount(states[unjudged], delivery.lasts_s[unjudged], len(_STATES))
         self._capacity_kw = max(self._capacity_kw, float(delivery.capacity_kw.max()))
@@ -96,10 +114,14 @@ class Kpis:
             all_s = seconds(among, of_s)
             return 100 * seconds(good & among, of_s) / all_s if all_s > 1e-6 else None
 
-        zero = _RISING & _FALLING
+        def tested_pct(among: Mask) -> float | None:
+            """Missing time counts against each direction, as it may hide a miss in any."""
+            is_tested = seconds(among, judged_s) > 1e-6
+            return share_pct(_INSIDE, among | _MISSING, judged_s) if is_tested else None
+
         quality_pct = share_pct(_INSIDE, _SOLD, judged_s)
         availability_pct = share_pct(_CAN_UP & _CAN_DOWN)
-        active_s, provided_s = seconds(~zero | _MISSING), seconds(_SOLD)
+        active_s, provided_s = seconds(_ACTIVE | _MISSING), seconds(_SOLD)
         overall_pct = None
         if quality_pct is not None and availability_pct is not None:
             weighed = quality_pct * active_s + availability_pct * provided_s
@@ -108,15 +130,17 @@ class Kpis:
             "capacity_kw": self._capacity_kw,
             "provision_s": provided_s,
             "activation_s": active_s,
+            "tested_s": seconds(_UP ^ _DOWN, judged_s),
+            "untested_s": seconds(~(_UP | _DOWN | _MISSING)),
             "missing_s": seconds(_MISSING),
             "blind_s": seconds(_BLIND),
             "unjudged_s": seconds(_SOLD, self._unjudged_s),
             "full_activation_s": self._full_s,
             "activation_quality_pct": quality_pct,
-            "activation_quality_active_pct": share_pct(_INSIDE, _RISING ^ _FALLING, judged_s),
-            "activation_quality_up_pct": share_pct(_INSIDE, _RISING & ~zero, judged_s),
-            "activation_quality_down_pct": share_pct(_INSIDE, _FALLING & ~zero, judged_s),
-            "activation_quality_zero_pct": share_pct(_INSIDE, zero, judged_s),
+            "activation_quality_active_pct": tested_pct(_UP ^ _DOWN),
+            "activation_quality_up_pct": tested_pct(_UP & ~_DOWN),
+            "activation_quality_down_pct": tested_pct(_DOWN & ~_UP),
+            "activation_quality_zero_pct": tested_pct(_UP & _DOWN),
             "availability_pct": availability_pct,
             "availability_up_pct": share_pct(_CAN_UP),
             "availability_down_pct": share_pct(_CAN_DOWN),

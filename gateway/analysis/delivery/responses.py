@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gateway.analysis.delivery.corridor import Corridor
+from gateway.analysis.delivery.corridor import ROUNDING, Corridor
 from gateway.analysis.delivery.rules import Tolerances
 from gateway.analysis.delivery.series import Delivery, Mask, held
 
 HISTOGRAM_PCT = (-20, -10, -5, -2, -1, 1, 2, 5, 10, 20)
 """The bins' edges, in percent of capacity. The first and the last bin are open."""
-ROUNDING = 1e-5
 
 
 @dataclass(slots=True)

@@ -27,17 +27,24 @@ _SLOWEST = {
 """aFRR is not here, as its channel closes from the time at which it must have begun."""
 
 
+def _slowest(product: str) -> Slowest | None:
+    return next((each for name, each in _SLOWEST.items() if product.startswith(name)), None)
+
+
+def _is_still(delivery: Delivery, nothing_kw: Array) -> Mask:
+    """A product's share of the power is inferred, so the meter must show nothing either."""
+    moved_kw = np.maximum(abs(delivery.given_kw), abs(delivery.power_kw - delivery.baseline_kw))
+    return held(moved_kw) <= nothing_kw
+
+
 def overdue(
     delivery: Delivery, window: Window, nothing_kw: Array, tolerance_kw: Array
 ) -> Array | None:
     """The request's sign where even the slowest plant would have moved by now, and this has not."""
-    slowest = next((v for name, v in _SLOWEST.items() if delivery.product.startswith(name)), None)
-    if slowest is None:
+    if (slowest := _slowest(delivery.product)) is None:
         return None
     time_s, requested_kw = delivery.time_s, held(delivery.requested_kw)
-    # A product's share of the power is inferred, so the meter must show nothing either.
-    moved_kw = np.maximum(abs(delivery.given_kw), abs(delivery.power_kw - delivery.baseline_kw))
-    is_still = held(moved_kw) <= nothing_kw
+    is_still = _is_still(delivery, nothing_kw)
     excess_kw = abs(requested_kw) - (nothing_kw + tolerance_kw)
     unmet = np.flatnonzero(is_still & (excess_kw > 0))
     if not len(unmet):
@@ -57,6 +64,15 @@ def overdue(
     is_overdue = (then >= 0) & is_owed[then] & (moves[then] == moves)
     signs: Array = np.sign(asked_kw[then]) * is_overdue
     return signs
+
+
+def silent_after_gap(delivery: Delivery, window: Window, nothing_kw: Array) -> Mask:
+    """Where the plant gives nothing, and a request that a gap hides could have been overdue."""
+    if (slowest := _slowest(delivery.product)) is None:
+        return np.zeros(len(window.time_s), bool)
+    has_gap = window.lookback(slowest.wait_s + slowest.span_s).pick(np.fmax, delivery.is_missing)
+    found: Mask = np.logical_and(has_gap, _is_still(delivery, nothing_kw))
+    return found
 
 
 def lacks_energy(delivery: Delivery, window: Window, accuracy_kw: Array) -> Mask:

@@ -39,48 +39,29 @@ _SLOWEST = {
 """FFR is not here, as its request stands for longer than its channel stays open."""
 
 
-class Tracking:
-    """One product's test, window after window."""
+def under_half(delivery: Delivery) -> Mask:
+    given_kw = np.sign(delivery.requested_kw) * delivery.given_kw + delivery.uncertain_kw
+    found: Mask = given_kw < MIN_SHARE * abs(delivery.requested_kw)
+    return found
 
-    def __init__(self, product: str, rule: Rule) -> None:
-        self._slowest = next((v for name, v in _SLOWEST.items() if product.startswith(name)), None)
-        self._rule, self._since_s = rule, np.inf
-        """How much data has been seen since the test last failed."""
 
-    def astray(
-        self, delivery: Delivery, window: Window, meter_kw: Array, tolerance_kw: Array
-    ) -> Mask:
-        """The own rows that give under half their request, after a span that fails the test."""
-        own, size_kw, full_s = window.own, abs(delivery.requested_kw), self._rule.full_s
-        given_kw = np.sign(delivery.requested_kw) * delivery.given_kw + delivery.uncertain_kw
-        is_asked = size_kw > tolerance_kw
-        is_short = (given_kw < MIN_SHARE * size_kw) & is_asked
-        found = np.zeros(len(size_kw), bool)
-        if self._slowest is None or not (is_short.any() or self._since_s < full_s):
-            return found[own]
-        is_missing = delivery.is_missing
-        is_seen = ~is_missing & _is_settled(window, delivery.requested_kw, self._slowest)
-        rows = _suspects(window.time_s, is_short, is_asked, full_s)
-        if len(rows):
-            near = _leading_to(window.time_s, rows, 2.5 * full_s)
-            part = replace(delivery, is_blind=None).part(
-                near, window.time_s[near], window.lasts_s[near]
-            )
-            places = np.searchsorted(near, rows)
-            places = _failing(
-                places, part, is_seen[near], self._slowest, self._rule, meter_kw[near]
-            )
-            found[near[places]] = True
-        found = found[own]
-        if found.any() or self._since_s < full_s:
-            # A span with a gap proves less, so there the last failure stands.
-            seen_s = np.cumsum((window.lasts_s * is_seen)[own])
-            since_s = seen_s - np.maximum.accumulate(np.where(found, seen_s, -self._since_s))
-            self._since_s = float(since_s[-1])
-            if is_missing.any():
-                has_gap = window.lookback(2 * full_s).pick(np.fmax, is_missing)
-                found |= np.logical_and(has_gap, is_short)[own] & (since_s < full_s)
+def astray(
+    delivery: Delivery, window: Window, rule: Rule, meter_kw: Array, is_asked: Mask, is_short: Mask
+) -> Mask:
+    """The short rows that end a span which fails the test. A gap does not suspend the test."""
+    slowest = next((v for name, v in _SLOWEST.items() if delivery.product.startswith(name)), None)
+    time_s, found = window.time_s, np.zeros_like(is_short)
+    if slowest is None or not is_short.any():
         return found
+    from_s = time_s[0] + slowest.settled_s
+    rows = _suspects(time_s, is_short, is_asked, rule.full_s)
+    if len(rows := rows[time_s[rows] >= from_s + rule.full_s / 4]):
+        near = _leading_to(time_s, rows, 2.5 * rule.full_s)
+        part = replace(delivery, is_blind=None).part(near, time_s[near], window.lasts_s[near])
+        is_seen = ~part.is_missing & (part.time_s >= from_s)
+        places = _failing(np.searchsorted(near, rows), part, is_seen, slowest, rule, meter_kw[near])
+        found[near[places]] = True
+    return found
 
 
 def _suspects(time_s: Array, is_short: Mask, is_asked: Mask, span_s: float) -> np.ndarray:
@@ -144,7 +125,7 @@ def _failing(
         variance = np.maximum(sums(weighed_kw * model_kw) / seen - mean_kw**2, 0)
         covariance = sums(power_kw * model_kw) / seen - given_kw * mean_kw
         fails = covariance + slack_kw * np.sqrt(variance) < MIN_SHARE * variance
-        fails &= (seen >= count / 4) & (variance > slack_kw**2 + 1e-6)
+        fails &= variance > slack_kw**2 + 1e-6
         ends, seen, given_kw, slack_kw = (each[fails] for each in (ends, seen, given_kw, slack_kw))
         if not len(ends):
             return rows[:0]
@@ -183,15 +164,3 @@ def _means(window: Window, values: Array | Mask, edges_s: Array) -> Array:
     areas = values * window.lasts_s
     totals = np.interp(edges_s, window.time_s, np.cumsum(areas) - areas)
     return np.diff(totals) / np.diff(edges_s)
-
-
-def _is_settled(window: Window, requested_kw: Array, slowest: _Slowest) -> Mask:
-    """Not where the data begins, nor after a gap that could hide a whole response."""
-    time_s, rows = window.time_s, ~np.isnan(requested_kw)
-    from_s: Array | float = time_s[0]
-    if not rows.all():
-        ends_s = time_s + window.lasts_s
-        lost_s = ends_s - np.maximum.accumulate(np.where(rows, ends_s, -np.inf))
-        from_s = np.maximum.accumulate(np.where(lost_s > slowest.due_s, ends_s, time_s[0]))
-    found: Mask = time_s >= from_s + slowest.settled_s
-    return found

@@ -144,6 +144,20 @@ def test_an_answer_to_an_unseen_request_is_neither_a_miss_nor_perfect(
     assert found["activation_quality_pct"] == approx(quality_pct, abs=1e-3)
 
 
+def test_a_miss_after_a_pulse_belongs_to_the_pulse(csv):
+    found = csv("fcr_d_up", 600, lambda s: 50 * (s % 60 >= 54), lambda s: 0)
+    shares = [found[f"activation_quality_{key}_pct"] for key in ("active", "up", "down", "zero")]
+    assert shares == [0, 0, None, 100]
+
+
+def test_requests_too_brief_to_test_the_plant_prove_nothing(csv, tmp_path):
+    """aFRR owes nothing for its first 30 s."""
+    found = csv("afrr_up", 1000, lambda s: 50 * (s % 500 >= 480), lambda s: 0)
+    assert found["activation_quality_active_pct"] is None
+    assert (found["tested_s"], found["untested_s"]) == (0, 40)
+    assert "does not show that it delivers" in (tmp_path / "out" / "report.html").read_text()
+
+
 def test_missing_rows_count_as_not_delivered_and_are_shown(csv, tmp_path):
     found = csv("fcr", 1000, lambda s: None if 700 <= s < 800 else hump(s), hump)
     assert (found["activation_quality_pct"], found["availability_pct"], found["missing_s"]) == (
@@ -151,7 +165,9 @@ def test_missing_rows_count_as_not_delivered_and_are_shown(csv, tmp_path):
         90,
         100,
     )
-    assert (found["activation_quality_up_pct"], found["activation_quality_down_pct"]) == (100, None)
+    # The gap could hide a missed request, so it also counts against the 500 s that were seen.
+    assert found["activation_quality_up_pct"] == approx(100 * 500 / 600, abs=1e-3)
+    assert found["activation_quality_down_pct"] is None
     assert (
         "100 s of 1,000 s count as not delivered" in (tmp_path / "out" / "report.html").read_text()
     )

@@ -119,7 +119,8 @@ def test_each_product_bears_its_own_faults(site):
         blind_s = 20 if "frr" in name else 50
         assert (each["blind_s"], each["missing_s"]) == approx((blind_s, blind_s + 40), abs=1.5)
     for name in ("mfrr_up", "fcr_d_down"):
-        assert found[name]["activation_quality_zero_pct"] == 100
+        seen_pct = 100 * (1 - found[name]["missing_s"] / found[name]["provision_s"])
+        assert found[name]["activation_quality_zero_pct"] == approx(seen_pct, abs=1e-3)
         assert found[name]["activation_quality_up_pct"] is None
     late = judged(site, "--from", rfc3339(NOON_S + 340))["products"]
     assert [name for name in SOLD if late[name]["activation_quality_pct"] < 100] == ["afrr_up"]
