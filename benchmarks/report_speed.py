@@ -7,9 +7,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
-from itertools import islice
+from functools import cache, partial
+from itertools import chain, islice
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -25,6 +26,29 @@ PLAIN_READ = (
 )
 START, ZONE = datetime(2025, 3, 15, tzinfo=UTC), "Europe/Berlin"
 """The clocks go forward in the third week."""
+FORMS = {
+    "plain": "a CSV file of four columns",
+    "local": "with semicolons, decimal commas, quotes and local times",
+    "newest-first": "the newest row first",
+    "padded": "padded with spaces",
+    "spaced": "parted by spaces",
+    "energy": "the energy of each interval",
+    "counter": "a running counter",
+    "where": "one of two devices",
+    "sum": "the sum of two devices",
+    "database": "the database, with three products",
+    "export": "its export",
+    "detail": "the database, with 2 % of its time at 10 Hz",
+}
+
+
+class Form(NamedTuple):
+    name: str
+    make: Callable[[], object]
+    table: Path
+    """What the bare loop reads."""
+    delimiter: str
+    arguments: tuple[object, ...]
 
 
 def cost(*command: object) -> tuple[float, float]:
@@ -65,50 +89,57 @@ def sine() -> Iterator[tuple[str, float, float]]:
         yield f"{second // 60:02}:{second % 60:02}", requested_kw, given_kw
 
 
-def exported(stage: Stage, days: int) -> Path:
+def export(stage: Stage, path: Path, days: int) -> None:
     """The database's rows as `dergate export` writes them, in far less time."""
-    path = stage.site.with_name("export.csv")
     cost(DERGATE, "export", stage.site, "--out", path, "--to", "79.95d")
     header, *rows = path.read_text().splitlines(keepends=True)
     rests = [row.partition(",")[2] for row in rows]
     hour = "".join(f"@{at}.000Z,{rest}" for (at, _, _), rest in zip(sine(), rests, strict=False))
-    return write(path, days, header, hour, "{:%Y-%m-%dT%H:}".format)
+    write(path, days, header, hour, "{:%Y-%m-%dT%H:}".format)
 
 
-def other_forms(table: Path, days: int, rounds: int) -> None:
+def csv_forms(table: Path, days: int) -> Iterator[Form]:
     header, utc = "time,setpoint_kw,power_kw\n", "{:%Y-%m-%dT%H:}".format
     rows = [(f"@{at}Z", f"{asked:.3f}", f"{given:.3f}") for at, asked, given in sine()]
 
-    def measure(what: str, delimiter: str, *options: str) -> None:
-        compare(what, rounds, table, delimiter, table, "--product", "afrr", *options)
+    def form(name: str, make: Callable[[], object], delimiter: str = ",", *options: str) -> Form:
+        return Form(name, make, table, delimiter, (table, "--product", "afrr", *options))
 
-    def lines(form: str) -> list[str]:
-        return [form.format(*row) for row in rows]
+    def file(header: str, hour: str, stamp: Callable[[datetime], str] = utc) -> Callable[[], Path]:
+        return partial(write, table, days, header, hour, stamp)
 
+    def lines(form: str, step: int = 1) -> str:
+        return "".join(form.format(*row) for row in rows[::step])
+
+    def local(at: datetime) -> str:
+        return f"{at.astimezone(ZoneInfo(ZONE)):%d.%m.%Y %H:}"
+
+    def write_counter() -> None:
+        with table.open("w") as file:
+            file.write(energy)
+            for hour in range(24 * days):
+                counts = (
+                    f"{at},{kw},{10**6 + 5 * (hour * HOUR_S + n)}.0\n"
+                    for n, (at, kw, _) in enumerate(rows)
+                )
+                file.write("".join(counts).replace("@", utc(START + timedelta(hours=hour))))
+
+    four = "time,setpoint_kw,power_kw,baseline_kw\n"
+    hour = "".join(f"@{at}.000Z,{asked:.3f},{given:.3f},0\n" for at, asked, given in sine())
+    yield form("plain", file(four, hour))
+    hour = "".join(f'"@{at}";"{a:.2f}";"{b:.2f}";"0"\r\n' for at, a, b in sine()).replace(".", ",")
+    yield form("local", file(four.replace(",", ";"), hour, local), ";", "--timezone", ZONE)
     last = START + timedelta(days=days)
-    write(
-        table, days, header, "".join(lines("{},{},{}\n")[::-1]), lambda at: utc(last - (at - START))
-    )
-    measure("the newest row first", ",")
-    write(table, days, header, "".join(lines("{} ,{:>10} ,{:>10}\n")), utc)
-    measure("padded with spaces", ",")
-    write(table, days, header.replace(",", " "), "".join(lines("{} {:>10} {:>10}\n")), utc)
-    measure("parted by spaces", " ")
+    hour = lines("{},{},{}\n", -1)
+    yield form("newest-first", file(header, hour, lambda at: utc(last - (at - START))))
+    yield form("padded", file(header, lines("{} ,{:>10} ,{:>10}\n")))
+    yield form("spaced", file(header.replace(",", " "), lines("{} {:>10} {:>10}\n")), " ")
     energy = header.replace("power_kw", "power (Wh)")
-    write(table, days, energy, "".join(lines("{},{},{}\n")), utc)
-    measure("the energy of each interval", ",")
-    with table.open("w") as file:
-        file.write(energy)
-        for hour in range(24 * days):
-            counts = (
-                f"{at},{kw},{10**6 + 5 * (hour * HOUR_S + n)}.0\n"
-                for n, (at, kw, _) in enumerate(rows)
-            )
-            file.write("".join(counts).replace("@", utc(START + timedelta(hours=hour))))
-    measure("a running counter", ",")
-    write(table, days, f"device,{header}", "".join(lines("a,{0},{1},{2}\nb,{0},{1},{2}\n")), utc)
-    measure("one of two devices", ",", "--where", "device=a")
-    measure("the sum of two devices", ",", "--sum-over", "device")
+    yield form("energy", file(energy, lines("{},{},{}\n")))
+    yield form("counter", write_counter)
+    devices = file(f"device,{header}", lines("a,{0},{1},{2}\nb,{0},{1},{2}\n"))
+    yield form("where", devices, ",", "--where", "device=a")
+    yield form("sum", devices, ",", "--sum-over", "device")
 
 
 def add_detail(stage: Stage, hours: int) -> None:
@@ -123,37 +154,37 @@ def add_detail(stage: Stage, hours: int) -> None:
                 writer.add([cast(Sample, each | {"time": rfc3339(at_s)}) for each, at_s in tenths])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=int, default=31, help="a year needs 16 GB of disk")
-    parser.add_argument("--rounds", type=int, default=3)
-    days, rounds = vars(parser.parse_args()).values()
-    with staged() as stage:
-        table, afrr = stage.site.with_name("rows.csv"), ("--product", "afrr")
-        hour = "".join(f"@{at}.000Z,{asked:.3f},{given:.3f},0\n" for at, asked, given in sine())
-        header = "time,setpoint_kw,power_kw,baseline_kw\n"
-        write(table, days, header, hour, "{:%Y-%m-%dT%H:}".format)
-        compare("a CSV file of four columns", rounds, table, ",", table, *afrr)
-
-        hour = "".join(f'"@{at}";"{a:.2f}";"{b:.2f}";"0"\r\n' for at, a, b in sine())
-        header, hour = header.replace(",", ";"), hour.replace(".", ",")
-        write(table, days, header, hour, lambda at: f"{at.astimezone(ZoneInfo(ZONE)):%d.%m.%Y %H:}")
-        what = "with semicolons, decimal commas, quotes and local times"
-        compare(what, rounds, table, ";", table, *afrr, "--timezone", ZONE)
-        other_forms(table, days, rounds)
-        table.unlink()
-
+def store_forms(stage: Stage, table: Path, days: int) -> Iterator[Form]:
+    @cache
+    def fill() -> None:
         stage.fill(days)
-        table = exported(stage, days)
-        compare("the database, with three products", rounds, table, ",", stage.site)
-        compare("its export", rounds, table, ",", table)
+        export(stage, table, days)
 
+    def fill_with_detail() -> None:
+        fill()
         with table.open() as file:
             head = list(islice(file, 1, HOUR_S + 1))
         add_detail(stage, days // 2 or 1)
         with table.open("a") as file:  # The rival reads as many rows more.
             file.writelines(head * 9 * (days // 2 or 1))
-        compare("the database, with 2 % of its time at 10 Hz", rounds, table, ",", stage.site)
+
+    yield Form("database", fill, table, ",", (stage.site,))
+    yield Form("export", fill, table, ",", (table,))
+    yield Form("detail", fill_with_detail, table, ",", (stage.site,))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=31, help="a year needs 16 GB of disk")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS, help="by default, all")
+    days, rounds, chosen = vars(parser.parse_args()).values()
+    with staged() as stage:
+        table = stage.site.with_name("rows.csv")
+        for form in chain(csv_forms(table, days), store_forms(stage, table, days)):
+            if form.name in chosen:
+                form.make()
+                compare(FORMS[form.name], rounds, form.table, form.delimiter, *form.arguments)
 
 
 if __name__ == "__main__":
