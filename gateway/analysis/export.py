@@ -9,13 +9,10 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TextIO
 
-from gateway.analysis.gaps import GAP_S
+from gateway.analysis.gaps import GAP_S, MAX_BLANK_ROWS, MISSING_AFTER, MISSING_BEFORE, SOLD_BEFORE
 from gateway.store.detail import read_detail, unix_s
 from gateway.store.history import History
 
-MAX_BLANK_ROWS = 5
-MISSING_BEFORE, MISSING_AFTER, SOLD_BEFORE = "missing_before_s", "missing_after_s", "sold_before_kw"
-"""An outage at the period's edge is in further columns, so that every row stays a sample."""
 _UNSTORED_S = 10.0
 """The newest samples are still on their way to the database."""
 _SAME_RECORD_S = 0.5

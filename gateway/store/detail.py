@@ -7,13 +7,13 @@ import asyncio
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic_core import from_json
 from sqlite_utils import Database, Migrations
@@ -24,6 +24,8 @@ from gateway.store import files, repair, retention, wreck
 from gateway.store.room import Room
 
 SHARE_OF_SIZE = 0.1
+
+T = TypeVar("T")
 
 migrations = Migrations("detail")
 
@@ -121,19 +123,33 @@ class DetailWriter:
 
 
 def read_detail(state_dir: Path, start_s: float, end_s: float) -> Iterator[dict[str, Any]]:
+    samples = read_chunks(state_dir, start_s, end_s, lambda chunks: from_json(chunks[0]))
+    return (each for each in samples if start_s <= unix_s(each) < end_s)
+
+
+def read_chunks(
+    state_dir: Path,
+    start_s: float,
+    end_s: float,
+    unpack: Callable[[list[bytes]], list[T]],
+    count: int = 1,
+) -> Iterator[T]:
+    """`unpack` gets up to `count` chunks at a time, each a JSON list of samples. They come in order
+    of their starts, and may reach beyond the period."""
     path = files.detail_path(state_dir)
     if not path.exists():
         return
+
+    def step(rowids: list[tuple[int]], db: sqlite3.Connection) -> list[T]:
+        body = "SELECT body FROM chunks WHERE rowid = ?"
+        rows = [row for rowid in rowids for row in db.execute(body, rowid)]
+        try:
+            return unpack([zlib.decompress(row[0]) for row in rows]) if rows else []
+        except zlib.error as error:
+            raise files.CorruptError(f"a 10 Hz record is damaged: {error}") from error
+
     query = "SELECT rowid FROM chunks WHERE start_s < ? AND end_s >= ? ORDER BY start_s"
     with closing(repair.Reader(path, _salvage)) as reader:
-        for (rowid,) in reader.read(lambda db: db.execute(query, (end_s, start_s)).fetchall()):
-            samples = reader.read(partial(_chunk, rowid))
-            yield from (each for each in samples if start_s <= unix_s(each) < end_s)
-
-
-def _chunk(rowid: int, db: sqlite3.Connection) -> list[dict[str, Any]]:
-    row = db.execute("SELECT body FROM chunks WHERE rowid = ?", (rowid,)).fetchone()
-    try:
-        return from_json(zlib.decompress(row[0])) if row else []
-    except zlib.error as error:
-        raise files.CorruptError(f"a 10 Hz record is damaged: {error}") from error
+        rowids = reader.read(lambda db: db.execute(query, (end_s, start_s)).fetchall())
+        for first in range(0, len(rowids), count):
+            yield from reader.read(partial(step, rowids[first : first + count]))

@@ -71,7 +71,7 @@ class Recording:
                     option=_FREQUENCY_OPTION,
                 )
             )
-        self._table = table = table_of(file, columns)
+        self._table = table = table_of(file, columns).without_absent()
         self._path, self._product = file.layout.path, product
         _require_distinct(table, self._path)
         self._names = [name.removesuffix("_kw") for name in table.found]
@@ -116,15 +116,15 @@ class Recording:
     def _blocks(self) -> Iterator[Block]:
         """The columns that the file has, with powers in kW."""
         table, counter = self._table, _CounterTest()
-        places = [place for place, field in enumerate(table.fields.values()) if field]
         scales = np.array([[table.kw_per.get(name, 1.0)] for name in table.found])
         for time_s, values in table.blocks():
-            values = np.clip(values[places] * scales, -MAX_SIZE, MAX_SIZE).astype(np.float32)
+            values = np.clip(values * scales, -MAX_SIZE, MAX_SIZE).astype(np.float32)
             if "trusted_hz" in table.found:
                 values[-1] = self._hz[0] + values[-1] / self._hz[1]
-            counter.add(values[1], values[0])
+            if self._may_be_counter:
+                counter.add(values[1], values[0])
             yield time_s, values
-        if self._may_be_counter and counter.is_counter:
+        if counter.is_counter:
             raise RecordingError(
                 f"{self._path}: {table.found['power_kw']} only ever rises, like a running "
                 "counter of energy; give --quantity counter, or if it is power after all, "

@@ -12,7 +12,7 @@ from gateway.analysis.delivery.samples import Field
 from gateway.analysis.delivery.series import MAX_SIZE, Array, Block, Progress, known
 from gateway.analysis.delivery.site import Site
 from gateway.analysis.droops import DROOPS
-from gateway.analysis.export import MAX_BLANK_ROWS, MISSING_AFTER, MISSING_BEFORE, SOLD_BEFORE
+from gateway.analysis.gaps import MAX_BLANK_ROWS, MISSING_AFTER, MISSING_BEFORE, SOLD_BEFORE
 from gateway.analysis.recordings import Heading, ReadOptions, RecordingError
 from gateway.analysis.recordings.numbers import FlagFormat
 from gateway.analysis.recordings.opening import Opening

@@ -3,23 +3,20 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
-from itertools import chain, compress, islice, repeat
+from itertools import chain, compress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic_core import from_json
 
 from gateway.analysis import export
+from gateway.analysis.delivery.from_detail import columns_of, detail_blocks, json_number
 from gateway.analysis.delivery.samples import Field
 from gateway.analysis.delivery.series import Array, Block, Progress
 from gateway.analysis.delivery.site import Site
 from gateway.analysis.recordings.grid import Grid
 from gateway.store.files import CorruptError
 from gateway.store.history import History, Packed
-
-_DETAIL_ROWS = 500
-_WORDS = {"": None, "null": None, "true": 1.0, "false": 0.0}
 
 
 def stored_blocks(
@@ -34,11 +31,10 @@ def stored_blocks(
     samples = history.packed(
         site.fields, *period, lambda page: _unpacked(history, page, site.fields, progress)
     )
-    detail = in_blocks(export.detail_rows(state_dir, *period), site.fields)
-    blocks = _merged(samples, detail)
+    blocks = _merged(samples, detail_blocks(state_dir, *period, site.fields))
     last = next(blocks, None)
     if start and (before := export.before_outage(history, period, last[0][0] if last else None)):
-        silent = site.silent(start.timestamp(), _columns([before], site.fields))
+        silent = site.silent(start.timestamp(), columns_of([before], site.fields))
         yield silent
         blocks, last = chain([last] if last else [], blocks), silent
     elif last:
@@ -75,7 +71,7 @@ def _unpacked(history: History, page: Packed, fields: Sequence[Field], progress:
 
 def _column(text: bytes) -> Array:
     grid = Grid(text, ",", 1)
-    found = grid.numbers(0, ".", _json_number)
+    found = grid.numbers(0, ".", json_number)
     if not grid.sound.all():
         raise ValueError("a column holds no number")
     return found
@@ -84,34 +80,11 @@ def _column(text: bytes) -> Array:
 def _rests(rests: bytes, width: int, places: Collection[int]) -> list[Array]:
     """Flat JSON arrays are lines of cells, unless a text in them has a comma."""
     grid = Grid(rests, ",", width, bracketed=True)
-    found: list[Array] = [grid.numbers(place, ".", _json_number) for place in places]
+    found: list[Array] = [grid.numbers(place, ".", json_number) for place in places]
     if grid.sound.all():
         return found
     rows = list(map(from_json, rests.splitlines()))
     return [np.array([row[place] for row in rows], float) for place in places]
-
-
-def _json_number(text: str) -> float | None:
-    return _WORDS[text] if text in _WORDS else float(text)
-
-
-def in_blocks(rows: Iterator[export.Row], fields: Sequence[Field]) -> Iterator[Block]:
-    while batch := list(islice(rows, _DETAIL_ROWS)):
-        times_s, samples = zip(*batch, strict=True)
-        yield np.array(times_s), _columns(samples, fields)
-
-
-def _columns(samples: Sequence[dict[str, Any]], fields: Sequence[Field]) -> Array:
-    tables: dict[Field, Sequence[dict[str, Any]]] = {(): samples}
-    for path in (field[:depth] for field in fields for depth in range(1, len(field))):
-        if path not in tables:
-            tables[path] = [each.get(path[-1], {}) for each in tables[path[:-1]]]
-    found = np.full((len(fields), len(samples)), np.nan, np.float32)
-    for row, field in zip(found, fields, strict=True):
-        values = list(map(dict.get, tables[field[:-1]], repeat(field[-1])))
-        if values[0] is not None or values.count(None) < len(values):
-            row[:] = values
-    return found
 
 
 def _merged(samples: Iterator[Block], detail: Iterator[Block]) -> Iterator[Block]:

@@ -86,22 +86,33 @@ class Lookback:
     """For each row, the rows that were in force from `span_s` ago until then."""
 
     def __init__(self, time_s: Array, span_s: float) -> None:
-        rows = np.arange(len(time_s))
-        first = np.maximum(np.searchsorted(time_s, time_s - (span_s - 1e-4), "right") - 1, 0)
+        # Most rows look back over as many rows as the middle one, and those need no search.
+        since_s, size = time_s - (span_s - 1e-4), len(time_s)
+        back = max(size // 2 + 1 - int(np.searchsorted(time_s, since_s[size // 2], "right")), 1)
+        self._back, is_usual = back, np.zeros(size, bool)
+        is_usual[back:] = (time_s[:-back] <= since_s[back:]) & (
+            since_s[back:] < time_s[1 : size + 1 - back]
+        )
+        self._others = rows = np.flatnonzero(~is_usual)
+        first = np.maximum(np.searchsorted(time_s, since_s[rows], "right") - 1, 0)
         # Doubling: at level k a place covers 2**k rows, and two such runs cover up to twice that.
         levels = np.frexp(rows - first + 1)[1].astype(np.intp) - 1
-        self._shape = int(levels.max()) + 1, len(rows)
-        starts = levels * len(rows)
-        self._places = starts + first, starts + rows + 1 - (1 << levels)
+        self._level = (back + 1).bit_length() - 1 if len(rows) < size else 0
+        self._shape = max(int(levels.max()), self._level) + 1, size
+        self._places = levels * size + first, levels * size + rows + 1 - (1 << levels)
 
     def pick(self, pick: np.ufunc, values: Array | Mask) -> Array:
         """`pick` is np.fmin or np.fmax."""
-        table = np.empty(self._shape, values.dtype)
+        table, size = np.empty(self._shape, values.dtype), len(values)
         table[0] = values
         for level in range(1, len(table)):
-            half, end = 1 << (level - 1), len(values) + 1 - (1 << level)
+            half, end = 1 << (level - 1), size + 1 - (1 << level)
             pick(table[level - 1, :end], table[level - 1, half : half + end], table[level, :end])
-        found: Array = pick(*map(table.take, self._places))
+        found: Array = np.empty(size, table.dtype)
+        if self._level:
+            runs = table[self._level, : size + 1 - (1 << self._level)]
+            pick(runs[: size - self._back], runs[self._back - size :], found[self._back :])
+        found[self._others] = pick(*map(table.take, self._places))
         return found
 
     def range(self, values: Array) -> tuple[Array, Array]:

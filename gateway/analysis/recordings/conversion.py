@@ -88,8 +88,9 @@ def _with_intervals(
         steps_s = np.diff(time_s)
         around = [steps_s[place : place + count] for place in range(4)]
         _, behind, own, beyond = around[::-1] if ending else around
-        is_usual = _is_close(own, behind) | _is_close(own, beyond)
         intervals_s = own
+        if not (is_usual := own == behind).all():
+            is_usual = _is_close(own, behind) | _is_close(own, beyond)
         if not is_usual.all():
             rows = np.maximum.accumulate(np.arange(1, count + 1) * is_usual)
             intervals_s = np.append(usual_s, own)[rows]
@@ -152,13 +153,17 @@ class _Counter:
         rise = self._sign * (after - value)
         rate = rise * 3600 / steps_s
         # A net meter creeps back as the site draws power, where a reset loses most of the count.
-        is_reset = (rise < 0) & ((-rate > self._max_per_h / _JUMP) | (-rise > abs(value) / 10))
+        if (is_reset := rise < 0).any():
+            is_reset &= (-rate > self._max_per_h / _JUMP) | (-rise > abs(value) / 10)
         is_gap = steps_s > np.maximum(1.5 * usual_s, _SPREAD_S)
         is_unknown = is_reset | is_gap | (rate > self._max_per_h)
         # A logger that cannot reach its meter writes 0, and later the old count again.
-        moves = np.flatnonzero(abs(rise) > 0)
-        fell_from = np.where(is_reset[moves], self._sign * value[moves], math.inf)
-        fell_from = np.append(self._fell_from, fell_from)
-        is_unknown[moves] |= self._sign * after[moves] >= fell_from[:-1]
-        self._fell_from = float(fell_from[-1])
-        return np.where(rise == 0, 0.0, np.where(is_unknown, np.nan, self._sign * rate))
+        if self._fell_from < math.inf or is_reset.any():
+            moves = np.flatnonzero(abs(rise) > 0)
+            fell_from = np.where(is_reset[moves], self._sign * value[moves], math.inf)
+            fell_from = np.append(self._fell_from, fell_from)
+            is_unknown[moves] |= self._sign * after[moves] >= fell_from[:-1]
+            self._fell_from = float(fell_from[-1])
+        rate *= self._sign
+        rate[is_unknown], rate[rise == 0] = np.nan, 0.0
+        return rate

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from gateway.analysis.recordings.digits import plain_decimals
+
 MAX_CELL_BYTES = 48
-_EXACT_DIGITS = 15
-"""So many digits fit a float, and one division by a power of ten then rounds as `float` does."""
-_POWERS = np.array([float(10**n) for n in range(MAX_CELL_BYTES + 1)])
 _USUAL_WORDS, _MAX_KINDS = 4, 200
-_NEWLINE, _QUOTE, _SPACE, _MINUS, _POINT, _ZERO = b'\n" -.0'
+_NEWLINE, _QUOTE, _SPACE, _MINUS = b'\n" -'
 
 Chars = NDArray[np.uint8]
 Floats = NDArray[np.float64]
@@ -32,12 +31,17 @@ class Grid:
 
     def _split(self, delimiter: str, width: int, bracketed: bool) -> None:
         data, self._brackets = self._data, (0, width - 1) if bracketed else (-1, -1)
-        is_mark = (data == ord(delimiter)) | (data == _NEWLINE)
+        is_mark = data == _NEWLINE
+        newlines = np.count_nonzero(is_mark)
+        is_mark |= data == ord(delimiter)
         self._marks, odd = np.flatnonzero(is_mark), np.empty(0, np.intp)
         if self._has_quotes and not _are_quotes_plain(data, self._marks):
             self._marks, odd = _outside_quotes(data, is_mark)
-        self._firsts = np.flatnonzero(data.take(self._marks) == _NEWLINE)
-        self._newlines = self._marks.take(self._firsts)
+        step = max(width, 1)  # Most often every line has all its cells, which spares a search.
+        self._firsts, self._newlines = np.arange(0, len(self._marks), step), self._marks[::step]
+        if len(self._firsts) != newlines or (data.take(self._newlines) != _NEWLINE).any():
+            self._firsts = np.flatnonzero(data.take(self._marks) == _NEWLINE)
+            self._newlines = self._marks.take(self._firsts)
         self.sound: Mask = np.diff(self._firsts) == width
         self.sound[np.searchsorted(self._newlines, odd) - 1] = False
         self._width = width if self.sound.all() else 0
@@ -76,11 +80,11 @@ class Grid:
             except ValueError:
                 self.sound[alike] = False
 
-        if self.sound[0] and (chars == chars[:, :1]).all():
+        if self.sound[0] and all((part == part[:, :1]).all() for part in (chars[:, :16], chars)):
             values = np.empty(len(starts))
             read(0, slice(None))
             return values
-        values, is_plain = _decimals(chars, self._data.take(starts) == _MINUS, ord(mark))
+        values, is_plain = plain_decimals(chars, self._data.take(starts) == _MINUS, ord(mark))
         left, tries = ~is_plain & self.sound, 0
         while tries < _USUAL_WORDS and left.any():
             row, tries = int(left.argmax()), tries + 1
@@ -168,25 +172,3 @@ def _outside_quotes(data: Chars, is_mark: Mask) -> tuple[Places, Places]:
     opening, closing = quotes[::2], quotes[1::2]
     is_odd = ~(is_mark.take(opening - 1) & is_mark.take(closing + 1))
     return places[~is_inside & (kinds != _QUOTE)], opening[is_odd]
-
-
-def _decimals(chars: Chars, is_negative: Mask, mark: int) -> tuple[Floats, Mask]:
-    digits = chars - np.uint8(_ZERO)
-    is_digit, is_mark = digits < 10, chars == mark
-    count, marks, length = (
-        each.view(np.uint8).sum(axis=0, dtype=np.uint8) for each in (is_digit, is_mark, chars != 0)
-    )
-    is_plain = (count + marks + is_negative == length) & (marks <= 1) & (count > 0)
-    digits *= is_digit
-    values = np.zeros(chars.shape[1])
-    for digit, base in zip(digits, np.uint8(10) - np.uint8(9) * is_mark, strict=True):
-        values *= base
-        values += digit
-    behind = np.arange(len(chars) - 1, -1, -1, dtype=np.uint8)[:, None]
-    values /= _POWERS.take((is_mark * behind).max(axis=0))
-    np.negative(values, out=values, where=is_negative)
-    if (is_long := is_plain & (count > _EXACT_DIGITS)).any():
-        long = np.maximum(chars[:, is_long], _SPACE)
-        long[long == mark] = _POINT
-        values[is_long] = long.T.copy().view(f"S{len(chars)}").ravel().astype(np.float64)
-    return values, is_plain

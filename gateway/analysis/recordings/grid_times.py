@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from gateway.analysis.recordings.digits import whole_numbers
 from gateway.analysis.recordings.grid import Chars, Floats, Grid, Mask, Places
 from gateway.analysis.recordings.stamps import parse_all_iso
 from gateway.analysis.recordings.timing import Timing
@@ -40,13 +41,16 @@ def read_times(
     for _ in range(_MAX_SHAPES):
         if not left.any():
             break
-        probe = int(np.flatnonzero(left)[left.sum() // 2])
+        places = np.flatnonzero(left)
+        probe = int(places[len(places) // 2])
         cell = parts[-1][:, probe].tobytes()
         if clock := _CLOCKS[0].search(cell) or _CLOCKS[1].search(cell):
             shape = _Shape(clock, len(chars) - len(cell))
-            rows = np.flatnonzero(left & shape.fits(chars, probe))
-            own = chars if len(rows) == len(left) else chars.take(rows, axis=1)
-            time_s[rows], finals[rows] = shape.times(own, rows, timing, text_at)
+            if (fits := left & shape.fits(chars, probe)).all():
+                time_s, finals = shape.times(chars, places, timing, text_at)
+                break
+            rows = np.flatnonzero(fits)
+            time_s[rows], finals[rows] = shape.times(chars.take(rows, 1), rows, timing, text_at)
             left[rows] = False
         left[probe] = False
     grid.sound &= ~np.isnan(time_s)
@@ -64,8 +68,10 @@ class _Shape:
         )
         self._scale = 10 ** len(fraction)
         self._digits, self._tens = [*minutes, *seconds, *fraction], [*minutes[:1], *seconds[:1]]
-        self._weights = [each * self._scale for each in (600, 60, 10, 1)[: len(minutes + seconds)]]
-        self._weights += [10**n for n in reversed(range(len(fraction)))]
+        self._bases = np.array(
+            [[6 if each in self._tens else 10] for each in self._digits], np.uint8
+        )
+        self._last_digit_ticks = 1 if seconds else 60
         self._marks = [p for p in range(minutes[0], self._digits[-1]) if p not in self._digits]
 
     def fits(self, chars: Chars, probe: int) -> Mask:
@@ -78,9 +84,8 @@ class _Shape:
     def times(
         self, chars: Chars, rows: Places, timing: Timing, text_at: Callable[[int], str]
     ) -> tuple[Floats, Mask]:
-        ticks = np.full(len(rows), -float(ord("0") * sum(self._weights)))
-        for place, weight in zip(self._digits, self._weights, strict=True):
-            ticks += chars[place] * float(weight)
+        ticks = whole_numbers(chars[self._digits] - np.uint8(ord("0")), self._bases)
+        ticks *= self._last_digit_ticks
         rest = np.delete(chars, self._digits, axis=0)
         turns = ticks[1:] < ticks[:-1]
         if 2 * np.count_nonzero(turns) > len(turns):  # The newest row is first.

@@ -115,8 +115,9 @@ def _metering(
 ) -> Metering:
     if quantity == "energy":
         return Metering(is_counter=False)
-    courses = {way: survey(way) for way in (sign, -sign)}
-    for way, course in courses.items():
+    courses: dict[float, Course] = {}
+    for way in (sign, -sign):
+        courses[way] = course = survey(way)
         # One morning's energy rises from 0 just as a new counter does.
         if course.is_counter and (quantity or course.stays_high or course.span_s > 86400):
             return Metering(True, way, course.high_per_h)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, cast
 
 from gateway.analysis.recordings.damage import Counts
@@ -59,6 +59,15 @@ class Table:
     def notes(self) -> list[str]:
         """What the user should be told. Complete when a pass has ended."""
         return [*self.assumptions, *dict.fromkeys(self.counts.notes)]
+
+    def without_absent(self) -> "Table":
+        """With the values of `found` alone, as each absent column costs time."""
+        places = [place for place, each in enumerate(self.fields.values()) if each]
+        return replace(
+            self,
+            fields={name: each for name, each in self.fields.items() if each},
+            meterings={places.index(place): each for place, each in self.meterings.items()},
+        )
 
     def __iter__(self) -> Iterator[Reading]:
         if self.parts or self.meterings or self.stamped_at_end:

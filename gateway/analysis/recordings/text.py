@@ -6,6 +6,7 @@ import re
 import stat
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice, tee
 from pathlib import Path
 
@@ -17,6 +18,7 @@ SPACES = " "
 """As a separator, any run of white space."""
 _BLOCK = 65_536
 _NULS = re.compile("\0+")
+_JOINTS = re.compile("[\ufeff\x1a]")
 _MAX_HOLES = 10
 _KEPT_LINES = 256
 _SPACED_CELL = re.compile(
@@ -95,26 +97,32 @@ def split_lines(blocks: Iterable[str]) -> Iterator[str]:
 
 def read_blocks(path: Path, encoding: str, first_line: int = 1) -> Iterator[str]:
     """Whole lines, each of which ends in a newline."""
-    done, rest = 0, ""
+    unwanted, rest, has_lines = first_line - 1, "", False
     try:
         with path.open(encoding=encoding, errors="replace") as file:
-            while block := file.read(_BLOCK):
+            for number, block in enumerate(iter(partial(file.read, _BLOCK), "")):
                 # Joined files carry a byte-order mark, or DOS's end mark, in the middle.
-                text = rest + block.replace("\ufeff", "").replace("\x1a", "")
+                has_marks = "\ufeff" in block or "\x1a" in block
+                text = rest + (_JOINTS.sub("", block) if has_marks else block)
                 # A logger that loses power leaves a hole of zeros, which damages one row.
-                if "\0" in text and (done or "\0" not in text.partition("\n")[0]):
+                if "\0" in text and (has_lines or "\0" not in text.partition("\n")[0]):
                     text = _NULS.sub("\ufffd", text, _MAX_HOLES)
-                if "\0" in text or _may_have_a_long_line(text):
-                    _refuse_unreadable(path, text.split("\n"), done + 1)
+                if fault := _unreadable(text):
+                    # Counting lines is slow, so it is left until a number is needed.
+                    before = islice(read_blocks(path, encoding), number)
+                    line = sum(each.count("\n") for each in before) + fault[0]
+                    raise refusal(path, line, fault[1])
                 end = text.rfind("\n") + 1
-                text, rest = text[:end], text[end:]
-                unwanted, done = first_line - 1 - done, done + text.count("\n")
-                yield text.split("\n", unwanted)[-1] if unwanted > 0 else text
+                text, rest, has_lines = text[:end], text[end:], has_lines or end > 0
+                if unwanted > 0:
+                    *skipped, text = text.split("\n", unwanted)
+                    unwanted -= len(skipped)
+                yield text
     except OSError as error:
         raise refusal(path, None, f"cannot be read: {error.strerror}") from None
     except UnicodeError:
         raise refusal(path, None, f"this is not {encoding} text; give --encoding") from None
-    if rest and done >= first_line - 1:
+    if rest and unwanted <= 0:
         yield rest + "\n"
 
 
@@ -123,14 +131,16 @@ def _may_have_a_long_line(text: str) -> bool:
     return any(text.find("\n", at, at + half) < 0 for at in range(0, len(text) - half + 1, half))
 
 
-def _refuse_unreadable(path: Path, lines: list[str], first: int) -> None:
-    for number, line in enumerate(lines, first):
+def _unreadable(text: str) -> tuple[int, str] | None:
+    """The first such line's number within `text`, and the cause."""
+    is_suspect = "\0" in text or _may_have_a_long_line(text)
+    for number, line in enumerate(text.split("\n") if is_suspect else (), 1):
         if "\0" in line:
-            cause = "this is binary data, not CSV text; if it is text, give --encoding"
-            raise refusal(path, number, cause)
+            return number, "this is binary data, not CSV text; if it is text, give --encoding"
         if len(line) > MAX_LINE_CHARS:
             cause = f"the line has over {MAX_LINE_CHARS} characters; a recording has a row a line"
-            raise refusal(path, number, cause)
+            return number, cause
+    return None
 
 
 def spaced_cells(line: str) -> list[str]:

@@ -13,6 +13,7 @@ import typer
 from gateway.analysis import context, tso_log
 from gateway.analysis import export as stored
 from gateway.analysis.delivery.rules import Tolerances
+from gateway.analysis.gaps import MISSING_AFTER, MISSING_BEFORE
 from gateway.cli.outcome import FAILED, CommandError, JsonOption, SiteArgument, written_whole
 from gateway.cli.period import From, To, period
 from gateway.cli.prove.progress import progress_bar
@@ -87,8 +88,8 @@ def export(
     except StoreError as error:
         raise CommandError(error, FAILED) from None
     for cells, key, edge in (
-        (found.first_cells, stored.MISSING_BEFORE, "begins"),
-        (found.last_cells, stored.MISSING_AFTER, "ends"),
+        (found.first_cells, MISSING_BEFORE, "begins"),
+        (found.last_cells, MISSING_AFTER, "ends"),
     ):
         if key in cells:
             print(f"the period {edge} with an outage of {cells[key]:.0f} s", file=sys.stderr)

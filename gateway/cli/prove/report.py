@@ -13,12 +13,10 @@ import typer
 from gateway.analysis.delivery.assets import Offers
 from gateway.analysis.delivery.from_csv import Recording
 from gateway.analysis.delivery.from_export import Export, in_the_logs_zone
-from gateway.analysis.delivery.from_store import in_blocks, stored_blocks
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.rules import Tolerances
 from gateway.analysis.delivery.site import Site
 from gateway.analysis.delivery.timeline import ALWAYS
-from gateway.analysis.export import lead_in
 from gateway.analysis.recordings import ReadOptions
 from gateway.analysis.recordings.opening import Opening
 from gateway.analysis.recordings.zones import zone_named
@@ -27,11 +25,8 @@ from gateway.cli.period import From, To, period
 from gateway.cli.prove.progress import progress_bar
 from gateway.cli.recording_options import PANEL, reads_recordings, tell
 from gateway.config.errors import suggestion
-from gateway.config.site import load_settings
 from gateway.control.products import PRODUCTS
 from gateway.store.files import StoreError
-from gateway.store.forecasts import firm_offers
-from gateway.store.history import History
 
 _NAMES = (*PRODUCTS, "fcr", "fcr_d", "afrr", "mfrr")
 Heading = Annotated[str | None, typer.Option(help="That column's heading.", rich_help_panel=PANEL)]
@@ -147,6 +142,14 @@ def _of_site(
     end: str | None,
     ffr_full_s: float | None,
 ) -> None:
+    # These are slow to load, and a CSV needs none of them.
+    from gateway.analysis.delivery.from_detail import in_blocks
+    from gateway.analysis.delivery.from_store import stored_blocks
+    from gateway.analysis.export import lead_in
+    from gateway.config.site import load_settings
+    from gateway.store.forecasts import firm_offers
+    from gateway.store.history import History
+
     settings = load_settings(site)
     state_dir, judge.title = settings.site.state_dir, settings.site.id
     first, last = period(start, end, ZoneInfo(settings.site.timezone))
