@@ -20,6 +20,7 @@ from gateway.config.site import load_site
 from gateway.flexframe.records import rfc3339
 from gateway.local_api.replies import Status
 from gateway.local_api.requests import GetStatus
+from gateway.store import spare
 from gateway.store.database import Database
 from gateway.store.files import database_path
 from gateway.store.pending import Entry
@@ -130,6 +131,7 @@ class Stage:
         path, entries = database_path(self.state_dir), self.entries()
         with closing(Database(path)) as database:
             database.commit([next(entries) for _ in range(HOUR_S)], {})
+        spare.discard(path)  # It would contradict the ledger that is set below.
         with closing(sqlite3.connect(path)) as db:
             db.execute("PRAGMA journal_mode = OFF")  # A log of gigabytes would be very slow.
             for shift in range(HOUR_S, days * 86400, HOUR_S):

@@ -3,20 +3,21 @@
 import os
 import uuid
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 from gateway.config.store import StoreSettings
-from gateway.store import files, retention, schema, spare
-from gateway.store.files import PAGE_BYTES, CorruptError
+from gateway.store import files, gaps, leftovers, retention, schema, spare
+from gateway.store.files import PAGE_BYTES
 from gateway.store.ledger import Ledger
 from gateway.store.pending import Entry
 from gateway.store.room import Room, give_back_free_pages
-from gateway.store.rows import Kind, Unpacker, select, to_json
+from gateway.store.rows import Kind, Unpacker, select
 
 _LOG_PAGES, _TIGHT_LOG_PAGES = 4000, 64
 _RING_ROWS = 60
@@ -46,6 +47,7 @@ class Database:
             self._layout_ids = self._stored_layouts()
             self._inode = path.stat().st_ino
             self._check_against_spare()
+            self._leftovers = leftovers.find(path, self.ledger.stream)
             self._size_log()
         except BaseException:
             self._connection.close()
@@ -122,7 +124,8 @@ class Database:
 
     def prune(self, settings: StoreSettings, *, outbox: bool) -> bool:
         """Takes one step of retention, if one is due."""
-        step = retention.next_step(self._connection, self.ledger, settings)
+        left = (each.note.from_seq for each in self._leftovers if each.path.exists())
+        step = retention.next_step(self._connection, self.ledger, settings, next(left, None))
         if step:
             self._delete(*step, outbox)
         return bool(step)
@@ -147,25 +150,36 @@ class Database:
 
     def read(self, kind: Kind, after_seq: int, max_bytes: int) -> Batch:
         """As many rows as fit, but never fewer than one where there is one."""
-        records: list[str] = []
-        last_seq = self.ledger.last[kind]
-        query = f"{select(kind)} WHERE seq > ? ORDER BY seq"
-        with closing(self._connection.execute(query, (after_seq,))) as rows:
-            for row in rows:
-                try:
-                    text = to_json(self._unpacker.record(row))
-                except (ValueError, TypeError) as error:
-                    raise CorruptError(f"row {row[0]} is damaged") from error
-                max_bytes -= len(text) + 1
-                if max_bytes < 0 and records:
-                    break
-                records.append(text)
-                last_seq = row[0]
-        return Batch(self.ledger.stream, kind, last_seq, records)
+        with closing(self._after(kind, after_seq)) as rows:
+            records, last_seq = self._unpacker.texts(rows, max_bytes)
+        return Batch(self.ledger.stream, kind, last_seq or self.ledger.last[kind], records)
 
-    def close(self) -> None:
+    def _after(self, kind: Kind, seq: int) -> Generator[Sequence[Any], None, None]:
+        """Raises at a row that is missing, unless it was sent or is known to be lost."""
+        db, has_begun = self._connection, False
+        for each in self._leftovers if kind == "sample" else ():
+            if (seq := max(seq, self.ledger.sent[kind])) >= each.note.to_seq:
+                continue
+            if each.path.exists():
+                for row in each.after(db, seq):
+                    has_begun = True
+                    yield row
+            elif has_begun:
+                return
+            else:
+                self.ledger = self.ledger.with_sent({kind: seq})
+                self._delete(kind, each.note.to_seq, outbox=True)
+            seq = each.note.to_seq
+        if seq < self.ledger.sent[kind]:
+            seq = max(seq, min(self.ledger.sent[kind], (gaps.first_seq(db, kind) or 2**62) - 1))
+        with closing(db.execute(f"{select(kind)} WHERE seq > ? ORDER BY seq", (seq,))) as rows:
+            yield from gaps.without_gaps(db, kind, rows, seq, self.ledger.last[kind])
+
+    def close(self, *, has_failed: bool = False) -> None:
         try:
             self._connection.close()
+            if not has_failed:
+                spare.save(self._path, spare.Spare(self.ledger, self._layout_ids, is_final=True))
         finally:
             if self._handle:
                 os.close(self._handle)
@@ -183,6 +197,8 @@ class Database:
 
     def _check_against_spare(self) -> None:
         """A file that has gone back in time, such as a restored one, would give a `seq` twice."""
+        if self._spare:
+            self._spare.check(self._connection)
         known, ledger = self._spare and self._spare.ledger, self.ledger
         if known and known.stream != ledger.stream:
             spare.discard(self._path)

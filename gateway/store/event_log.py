@@ -1,6 +1,7 @@
 """The newest events that match a filter, read from any process, with or without a daemon."""
 
 import sqlite3
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any
 
 from typing_extensions import TypedDict
 
-from gateway.store import files, repair
+from gateway.store import files, gaps, repair, spare
 from gateway.store.files import CorruptError, StoreError
 from gateway.store.ledger import Ledger
 from gateway.store.query import QueryError, moment_s, named_once, one_of
@@ -23,7 +24,7 @@ USUAL_EVENTS, MAX_EVENTS = 100, 10_000
 MAX_NAMES = 50
 _WINDOW = 2000
 """Rows to a read. One that is left open for longer would keep the writer's log growing."""
-_FEW_PAGES_ROWS = 100
+_ONE_PAGE_ROWS = 30
 """More unreadable rows mean damage to a page that leads to others, which salvage can reach."""
 _GAPS = "SELECT ifnull(max(seq) - min(seq) + 1 - count(*), 0) FROM events"
 _FOR_EVER_S = 1e15
@@ -87,7 +88,9 @@ def read_events(
     attempts = count()
 
     def read(connection: sqlite3.Connection) -> EventLog:
-        is_salvaged, scan = next(attempts) > 0, _Scan(connection, wanted)
+        is_salvaged = next(attempts) > 0
+        spare.check(path, connection)
+        scan = _Scan(connection, wanted, is_salvaged)
         found = list(islice(scan.newest_first(is_abandoned), wanted.last + 1))
         if scan.unreadable:
             repair.ask_for(path)
@@ -107,8 +110,8 @@ def read_events(
 class _Scan:
     """It steps round a damaged page of events, since to salvage every sample takes long."""
 
-    def __init__(self, connection: sqlite3.Connection, wanted: EventFilter) -> None:
-        self.unreadable = 0
+    def __init__(self, connection: sqlite3.Connection, wanted: EventFilter, is_copy: bool) -> None:
+        self.unreadable, self._is_copy = 0, is_copy
         self._connection, self._unpacker = connection, Unpacker(connection)
         parts: list[tuple[str, Iterable[object]]] = [
             ("time_ms >= ?", [round(wanted.start_s * 1000)]),
@@ -125,16 +128,33 @@ class _Scan:
     def newest_first(self, is_abandoned: Callable[[], bool]) -> Iterator[dict[str, Any]]:
         last = Ledger.load(self._connection).last["event"]
         while last > 0 and not is_abandoned():
-            for row in self._rows(max(1, last - _WINDOW + 1), last):
+            before = self.unreadable
+            rows = self._rows(first := max(1, last - _WINDOW + 1), last)
+            if self.unreadable == before and not self._is_copy:
+                self._check(first, last)
+            for row in rows:
+                self._unpacker.layout(row[-2])  # Its loss is for salvage, which has a copy.
                 try:
                     yield self._unpacker.record(row)
                 except (CorruptError, sqlite3.DatabaseError):
                     self._lose_one()
             last -= _WINDOW
 
+    def _check(self, first: int, last: int) -> None:
+        """Rows can also be missing with no error from SQLite."""
+        db, query = self._connection, "SELECT seq FROM events NOT INDEXED WHERE seq BETWEEN ? AND ?"
+        try:
+            with files.snapshot(db):
+                if (first := max(first, gaps.first_seq(db, "event") or last + 1)) <= last:
+                    seqs = db.execute(query, (first, last)).fetchall()
+                    deque(gaps.without_gaps(db, "event", seqs, first - 1, last), 0)
+        except sqlite3.DatabaseError as error:  # The damage is beside this window, not in it.
+            if not files.is_corruption(error):
+                raise
+
     def _lose_one(self) -> None:
         self.unreadable += 1
-        if self.unreadable > _FEW_PAGES_ROWS:
+        if self.unreadable > _ONE_PAGE_ROWS:
             raise CorruptError("its events are damaged")
 
     def _rows(self, first: int, last: int) -> list[tuple[Any, ...]]:

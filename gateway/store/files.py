@@ -2,6 +2,8 @@
 
 import re
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FORMAT_VERSION = 1
@@ -20,7 +22,7 @@ _NO_WRITING = (
 )
 _NONSENSE = re.compile(
     "unsupported file format|Could not decode|no such column|values were supplied|malformed JSON"
-    "|no such table: (samples|events|layouts|orders|answers|chunks)|already exists"
+    "|no such table: (samples|events|layouts|orders|answers|chunks|gaps)|already exists"
 )
 
 
@@ -63,6 +65,17 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
                 connection.close()
                 continue
         return connection  # Any other failure comes again at its first use.
+
+
+@contextmanager
+def snapshot(connection: sqlite3.Connection) -> Iterator[None]:
+    """Several reads that see the same commit."""
+    connection.execute("SAVEPOINT reading")
+    try:
+        yield
+    finally:
+        with suppress(sqlite3.Error):
+            connection.rollback()
 
 
 def check_format(connection: sqlite3.Connection, path: Path) -> int:

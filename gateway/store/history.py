@@ -2,8 +2,11 @@
 
 import math
 import sqlite3
+from bisect import bisect
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
@@ -11,18 +14,23 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 from pydantic_core import from_json
 
+from gateway.store import gaps, leftovers, spare
 from gateway.store.files import CorruptError, StoreError, database_path
 from gateway.store.ledger import Ledger
 from gateway.store.repair import Reader
 from gateway.store.rows import COLUMNS, Kind, Layout, Unpacker, select
 from gateway.store.salvage import salvage_history
+from gateway.store.sieve import PLAIN_LAYOUTS
 
 _PAGE_ROWS = 1000
 _PACKED_ROWS = 6000
 _FIRST_OF_REST = 2 + len(COLUMNS["sample"])
 _FOR_EVER_MS = 2**62
+_LEFT_BLOCKS = 8
+_WITHIN = "WHERE time_ms >= ? AND time_ms < ?"
 
 T = TypeVar("T")
+_Span = tuple[int, int]
 _Page = list[tuple[Any, ...]]
 
 
@@ -39,7 +47,8 @@ class Packed(NamedTuple):
 
 class History:
     """A period includes `start` and excludes `end`; None leaves that side open. Rows come in
-    order of time, then of `seq`. Damaged rows are passed over. Any failure is a `StoreError`."""
+    order of time, then of `seq`. Damaged rows are passed over, with a warning.
+    Any failure is a `StoreError`."""
 
     def __init__(self, state_dir: Path) -> None:
         self.path = database_path(state_dir)
@@ -48,7 +57,9 @@ class History:
         self._reader = Reader(self.path, salvage_history)
         self._unpackers: dict[sqlite3.Connection, Unpacker] = {}
         try:
+            self._reader.read(partial(spare.check, self.path))
             self.stream = self._reader.read(Ledger.load).stream
+            self._left = leftovers.readable(self.path, self.stream)
         except BaseException:
             self.close()
             raise
@@ -116,22 +127,14 @@ class History:
             f"CAST(group_concat({each}, char(10)) || char(10) AS BLOB)"
             for each in ("time_ms", "layout", "rest", *scaled)
         )
-        within = "FROM samples WHERE time_ms >= ? AND time_ms < ?"
-        last = f"SELECT time_ms + 1 {within} ORDER BY time_ms LIMIT 1 OFFSET {_PACKED_ROWS}"
-        first_ms, end_ms = _ms(start) if start else -_FOR_EVER_MS, _ms(end) if end else _FOR_EVER_MS
 
-        def step(db: sqlite3.Connection) -> tuple[int, list[T]]:
-            (stop_ms,) = db.execute(last, (first_ms, end_ms)).fetchone() or [end_ms]
-            if stop_ms <= first_ms:
-                raise CorruptError("the index is out of order")
-            page = db.execute(f"SELECT {parts} {within}", (first_ms, stop_ms))
+        def unpacked(_: Unpacker, db: sqlite3.Connection, span: _Span) -> list[T]:
+            page = db.execute(f"SELECT {parts} FROM samples {_WITHIN}", span)
             times_ms, layouts, rests, *columns = page.fetchall()[0]
             packed = Packed(times_ms, layouts, rests, dict(zip(named, columns, strict=True)))
-            return stop_ms, [unpack(packed)] if times_ms else []
+            return [unpack(packed)] if times_ms else []
 
-        while first_ms < end_ms:
-            first_ms, found = self._reader.read(step)
-            yield from found
+        return self._steps("sample", _span(start, end), _PACKED_ROWS, unpacked)
 
     def places(
         self, layout: int, fields: Sequence[tuple[str, ...]]
@@ -146,13 +149,21 @@ class History:
         )
 
     def sample_before(self, moment: datetime) -> dict[str, Any] | None:
-        query = f"{select('sample')} WHERE time_ms < ? ORDER BY time_ms DESC LIMIT 1"
+        end_ms = _ms(moment)
 
-        def newest(db: sqlite3.Connection) -> dict[str, Any] | None:
-            row = db.execute(query, (_ms(moment),)).fetchone()
-            return self._unpacker(db).record(row) if row else None
+        def newest_ms(db: sqlite3.Connection) -> int | None:
+            query = "SELECT max(time_ms) FROM samples WHERE time_ms < ?"
+            found = [ms for (ms,) in db.execute(query, (end_ms,)) if ms is not None]
+            for each in self._left:
+                if each.note.first_ms < end_ms and max(found, default=0) < each.note.last_ms:
+                    found += [ms for ms in each.times_ms() if ms < end_ms]
+            return max(found, default=None)
 
-        return self._reader.read(newest)
+        span = self._reader.read(newest_ms) or -_FOR_EVER_MS, end_ms
+        found = deque(
+            self._steps("sample", span, _PAGE_ROWS, partial(_page, "sample", _records, 1)), 1
+        )
+        return found[0] if found else None
 
     def fields(self) -> list[tuple[str, ...]]:
         """The path of every value that any record has had."""
@@ -161,9 +172,32 @@ class History:
         return list(dict.fromkeys(path for layout in layouts for path in _paths(layout)))
 
     def count(self, start: datetime | None = None, end: datetime | None = None) -> int:
-        span = _ms(start) if start else -_FOR_EVER_MS, _ms(end) if end else _FOR_EVER_MS
-        query = "SELECT count(*) FROM samples WHERE time_ms >= ? AND time_ms < ?"
-        return self._reader.read(lambda db: int(db.execute(query, span).fetchone()[0]))
+        """Rough where a repair has left samples behind."""
+        span = _span(start, end)
+        runs = self._reader.read(lambda db: gaps.runs_of(db, "sample", *span), at_once=True)
+        count = sum(high - low + 1 for low, high in runs)
+        for _, from_seq, to_seq, first_ms, last_ms in (each.note for each in self._left):
+            overlap_ms = max(0, min(span[1], last_ms + 1) - max(span[0], first_ms))
+            count += (to_seq - from_seq + 1) * overlap_ms // (last_ms + 1 - first_ms)
+        return count
+
+    def lost_layout(self, start: datetime | None, end: datetime | None) -> str | None:
+        """In words, if damage has taken the products and DERs from samples of the period."""
+        self._reader.join_others()
+        query, keys = "SELECT id FROM layouts WHERE keys = ?", (PLAIN_LAYOUTS["sample"],)
+        if not (plain := self._reader.read(lambda db: db.execute(query, keys).fetchone())):
+            return None
+        query = f"SELECT count(*) FROM samples {_WITHIN} AND layout = ?"
+
+        def counted(_: Unpacker, db: sqlite3.Connection, span: _Span) -> list[int]:
+            return [db.execute(query, (*span, *plain)).fetchone()[0]]
+
+        count = sum(self._steps("sample", _span(start, end), _PACKED_ROWS, counted))
+        text = (
+            f"damage to {self.path.name} took the layout of {count} samples of that period, "
+            "so what was sold and delivered in them is not known"
+        )
+        return text if count else None
 
     def close(self) -> None:
         self._reader.close()
@@ -182,29 +216,65 @@ class History:
         unpack: Callable[[Unpacker, _Page], Iterable[T]],
         every: int = 1,
     ) -> Iterator[T]:
-        """A page at a time: a read left open would keep the writer's log growing."""
-        after = (_ms(start) if start else -_FOR_EVER_MS, 0)
-        end_ms = _ms(end) if end else _FOR_EVER_MS
-        query = (
-            f"{select(kind)} WHERE (time_ms, seq) > (?, ?) AND time_ms < ? AND seq % {every:d} = 0"
-            f" ORDER BY time_ms, seq LIMIT {_PAGE_ROWS}"
-        )
+        read = partial(_page, kind, unpack, every)
+        return self._steps(kind, _span(start, end), _PAGE_ROWS * every, read)
 
-        def step(db: sqlite3.Connection) -> tuple[_Page, list[T]]:
-            page = db.execute(query, (*after, end_ms)).fetchall()
-            if page and (page[-1][1], page[-1][0]) <= after:
+    def _steps(
+        self,
+        kind: Kind,
+        period: _Span,
+        rows: int,
+        read: Callable[[Unpacker, sqlite3.Connection, _Span], list[T]],
+    ) -> Iterator[T]:
+        """About `rows` at a time: a read left open would keep the writer's log growing."""
+        first_ms, end_ms = period
+        query = f"SELECT time_ms + 1 FROM {kind}s {_WITHIN} ORDER BY time_ms LIMIT 1 OFFSET {rows}"
+        left = [each for each in self._left if kind == "sample" and _touches(each, period)]
+        marks_ms = sorted(ms for each in left for ms in each.times_ms())[::_LEFT_BLOCKS]
+
+        def step(db: sqlite3.Connection) -> tuple[int, list[T]]:
+            (stop_ms,) = db.execute(query, (first_ms, end_ms)).fetchone() or [end_ms]
+            if not first_ms < stop_ms <= end_ms:
                 raise CorruptError("the index is out of order")
-            return page, [*unpack(self._unpacker(db), page)]
+            span = first_ms, min([stop_ms, *marks_ms[bisect(marks_ms, first_ms) :][:1]])
+            gaps.check_times(db, kind, span, gaps.runs_of(db, kind, *span))
+            if not (sources := [each for each in left if _touches(each, span)]):
+                return span[1], read(self._unpacker(db), db, span)
+            with leftovers.scratch() as both:
+                own = db.execute(f"{select(kind)} {_WITHIN}", span)
+                for source in (own, *(each.during(db, *span) for each in sources)):
+                    both.executemany(f"INSERT OR IGNORE INTO samples VALUES (?{', ?' * 7})", source)
+                return span[1], read(self._unpacker(db), both, span)
 
-        while True:
-            page, found = self._reader.read(step)
-            if not page:
-                return
+        while first_ms < end_ms:
+            first_ms, found = self._reader.read(step, at_once=True)
             yield from found
-            after = page[-1][1], page[-1][0]
 
     def _unpacker(self, db: sqlite3.Connection) -> Unpacker:
         return self._unpackers.setdefault(db, Unpacker(db))
+
+
+def _page(
+    kind: Kind,
+    unpack: Callable[[Unpacker, _Page], Iterable[T]],
+    every: int,
+    unpacker: Unpacker,
+    db: sqlite3.Connection,
+    span: _Span,
+) -> list[T]:
+    query = f"{select(kind)} {_WITHIN} AND seq % {every:d} = 0 ORDER BY time_ms, seq"
+    page = db.execute(query, span).fetchall()
+    if (times_ms := [row[1] for row in page]) != sorted(times_ms):
+        raise CorruptError("the index is out of order")
+    return [*unpack(unpacker, page)]
+
+
+def _touches(leftover: leftovers.Leftover, span: _Span) -> bool:
+    return leftover.note.first_ms < span[1] and leftover.note.last_ms >= span[0]
+
+
+def _span(start: datetime | None, end: datetime | None) -> _Span:
+    return _ms(start) if start else -_FOR_EVER_MS, _ms(end) if end else _FOR_EVER_MS
 
 
 def _records(unpacker: Unpacker, page: _Page) -> Iterator[dict[str, Any]]:

@@ -1,16 +1,16 @@
 """Stored samples by `seq`, for a `resend`. It only reads, so it never holds up a commit."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gateway.store import files, repair
+from gateway.store import files, gaps, leftovers, repair, spare
 from gateway.store.database import Batch
 from gateway.store.files import CorruptError, StoreError
 from gateway.store.ledger import Ledger
-from gateway.store.rows import Unpacker, select, to_json
+from gateway.store.rows import Unpacker, select
 
 
 class Span(NamedTuple):
@@ -27,67 +27,74 @@ class Span(NamedTuple):
 
 def stored(state_dir: Path) -> Span:
     with _reading(state_dir) as db:
-        ledger, first = Ledger.load(db), 1
-        with _passing_over_damage(state_dir):
-            first = db.execute("SELECT min(seq) FROM samples").fetchone()[0]
+        ledger = Ledger.load(db)
+        left = leftovers.readable(files.database_path(state_dir), ledger.stream)
+        first = left[0].note.from_seq if left else gaps.first_seq(db, "sample")
         return Span(ledger.stream, first or ledger.last["sample"] + 1, ledger.last["sample"])
 
 
 def count(state_dir: Path, span: Span) -> int:
-    """Where damage is in the way, only `read` can tell, and this gives the whole span."""
-    with _reading(state_dir) as db, _passing_over_damage(state_dir):
-        query = "SELECT count(*) FROM samples WHERE seq BETWEEN ? AND ?"
-        return int(db.execute(query, (span.from_seq, span.to_seq)).fetchone()[0])
-    return span.length
+    """Damage that has not been found yet is not allowed for."""
+    with _reading(state_dir) as db:
+        parts = [part for part, _ in _parts(state_dir, db, span)]
+        return sum(part.length - gaps.noted(db, "sample", *part[1:]) for part in parts)
 
 
 def read(state_dir: Path, span: Span, max_bytes: int) -> Batch:
-    """The first samples that can be read. It always gets further, even if it finds none."""
-    records: list[str] = []
-    last_seq = span.from_seq
-    with _reading(state_dir) as db, _passing_over_damage(state_dir):
-        unpacker = Unpacker(db)
-        rows = _rows(db, span) if Ledger.load(db).stream == span.stream else ()
-        for row in rows:
-            with suppress(CorruptError, ValueError, TypeError):
-                text = to_json(unpacker.record(row))
-                max_bytes -= len(text) + 1
-                if max_bytes < 0 and records:
+    """The first samples of the span that are stored. At damage it fails until the repair."""
+    with _reading(state_dir) as db, closing(_rows(state_dir, db, span)) as rows:
+        records, last_seq = Unpacker(db).texts(rows, max_bytes)
+    return Batch(span.stream, "sample", last_seq or span.to_seq, records)
+
+
+def _parts(
+    state_dir: Path, db: sqlite3.Connection, span: Span
+) -> list[tuple[Span, leftovers.Leftover | None]]:
+    """What each file has of the span. None is the database itself."""
+    ledger = Ledger.load(db)
+    if ledger.stream != span.stream:
+        return []
+    left = leftovers.readable(files.database_path(state_dir), ledger.stream)
+    last = ledger.last["sample"]
+    held: list[tuple[int, int, leftovers.Leftover | None]] = [
+        *((each.note.from_seq, each.note.to_seq, each) for each in left),
+        (gaps.first_seq(db, "sample") or last + 1, last, None),
+    ]
+    parts = [
+        (Span(span.stream, max(low, span.from_seq), min(high, span.to_seq)), source)
+        for low, high, source in held
+    ]
+    return [part for part in parts if part[0].length]
+
+
+def _rows(
+    state_dir: Path, db: sqlite3.Connection, span: Span
+) -> Generator[Sequence[Any], None, None]:
+    query = f"{select('sample')} WHERE seq BETWEEN ? AND ? ORDER BY seq"
+    for (_, from_seq, to_seq), leftover in _parts(state_dir, db, span):
+        if leftover:
+            for row in leftover.after(db, from_seq - 1):
+                if row[0] > to_seq:
                     break
-                records.append(text)
-            last_seq = max(last_seq, row[0])
+                yield row
         else:
-            last_seq = span.to_seq
-    return Batch(span.stream, "sample", last_seq, records)
-
-
-def _rows(db: sqlite3.Connection, span: Span) -> Iterator[tuple[Any, ...]]:
-    """The first on its own: a cursor reads ahead, and loses the row before a damaged page."""
-    first = db.execute(f"{select('sample')} WHERE seq = ?", (span.from_seq,)).fetchall()
-    query = f"{select('sample')} WHERE seq > ? AND seq <= ? ORDER BY seq"
-    yield from first
-    # Not `yield from`, which would close the cursor after its connection.
-    for row in db.execute(query, (span.from_seq, span.to_seq)):  # noqa: UP028
-        yield row
+            rows = db.execute(query, (from_seq, to_seq))
+            yield from gaps.without_gaps(db, "sample", rows, from_seq - 1, to_seq)
 
 
 @contextmanager
 def _reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
-    path = files.database_path(state_dir)
+    path, inode = files.database_path(state_dir), None
     try:
+        inode = path.stat().st_ino
         with closing(files.connect_read_only(path)) as db:
             db.text_factory = lambda raw: raw.decode(errors="replace")
             files.check_format(db, path)
-            yield db
-    except sqlite3.Error as error:
+            spare.check(path, db)
+            with files.snapshot(db):
+                yield db
+    except (sqlite3.Error, OSError, CorruptError, ValueError, TypeError) as error:
+        with suppress(OSError):
+            if files.is_corruption(error) and path.stat().st_ino == inode:
+                repair.ask_for(path)
         raise StoreError(f"cannot read {path}: {error}") from error
-
-
-@contextmanager
-def _passing_over_damage(state_dir: Path) -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.DatabaseError as error:
-        if not files.is_corruption(error):
-            raise
-        repair.ask_for(files.database_path(state_dir))

@@ -5,7 +5,7 @@ import os
 import secrets
 import sqlite3
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
@@ -17,49 +17,53 @@ from gateway.store import files
 Salvage = Callable[[Path, sqlite3.Connection], str]
 """Fills an empty database with what is left of a damaged one, and says what was lost."""
 
+LEFT = ".left"
+"""The suffix of a note of the rows that only the damaged file has."""
+
 T = TypeVar("T")
 _copies: dict[Path, tuple[tuple[int, int], sqlite3.Connection]] = {}
 
 
-def _beside(path: Path, suffix: str) -> Path:
+def beside(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
 
 
 def ask_for(path: Path) -> None:
     """The writer may never touch the page at which a reader has failed."""
     with suppress(OSError):
-        _beside(path, ".damaged").touch()
+        beside(path, ".damaged").touch()
 
 
 def is_asked_for(path: Path) -> bool:
-    return os.path.lexists(_beside(path, ".damaged"))
+    return os.path.lexists(beside(path, ".damaged"))
 
 
 def replace(path: Path, salvage: Salvage) -> None:
     """Call with the database closed. The damaged file stays beside the new one."""
-    draft = _beside(path, ".draft")
+    draft = beside(path, ".draft")
     try:
         draft.unlink(missing_ok=True)
+        beside(path, LEFT).unlink(missing_ok=True)
         if path.exists():
             with closing(_empty(draft)) as target:
                 loss = salvage(path, target)
             atomic.sync(draft)
-            atomic.create(_beside(path, ".loss"), loss.encode())
-            draft.rename(_beside(path, ".whole"))
+            atomic.create(beside(path, ".loss"), loss.encode())
+            draft.rename(beside(path, ".whole"))
             atomic.sync(path.parent)
     finally:
         draft.unlink(missing_ok=True)
-    _beside(path, ".damaged").unlink(missing_ok=True)
+    beside(path, ".damaged").unlink(missing_ok=True)
     finish(path)
 
 
 def finish(path: Path) -> None:
     """Also before each opening, since a power cut may have come between these steps."""
-    if not (whole := _beside(path, ".whole")).exists():
+    if not (whole := beside(path, ".whole")).exists():
         return
     name = f"{path.stem}.corrupt-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}.db"
-    for suffix in ("-wal", "-shm", "", ".loss"):
-        if (part := _beside(path, suffix)).exists():
+    for suffix in ("-wal", "-shm", "", ".loss", LEFT):
+        if (part := beside(path, suffix)).exists():
             part.rename(path.with_name(name + suffix))
     atomic.sync(path.parent)
     whole.rename(path)
@@ -77,7 +81,7 @@ def set_aside(path: Path) -> list[Path]:
 
 def delete(path: Path) -> None:
     for suffix in ("-wal", "-shm", "", ".loss"):
-        _beside(path, suffix).unlink(missing_ok=True)
+        beside(path, suffix).unlink(missing_ok=True)
 
 
 def alarms(path: Path, code: str, subject: str | None = None) -> list[Alarm]:
@@ -85,8 +89,14 @@ def alarms(path: Path, code: str, subject: str | None = None) -> list[Alarm]:
     for aside in set_aside(path)[-1:]:
         loss = "its rows were not salvaged"
         with suppress(OSError, ValueError):
-            loss = _beside(aside, ".loss").read_text()
+            loss = beside(aside, ".loss").read_text()
         message = f"{path.name} was damaged: {loss}; check the disk, then move {aside} away"
+        if needed := [str(each) for each in set_aside(path) if beside(each, LEFT).exists()]:
+            message = (
+                f"{path.name} was damaged: {loss}; check the disk. The oldest samples are read and "
+                f"sent from {' and '.join(needed)}, so move that away only when they are sent, "
+                "and exported if you need them"
+            )
         return [Alarm(code=code, subject=subject, message=message)]
     return []
 
@@ -106,12 +116,16 @@ class Reader:
         self._original: sqlite3.Connection | None = None
         self._copy: sqlite3.Connection | None = None
 
-    def read(self, job: Callable[[sqlite3.Connection], T]) -> T:
-        """`job` may run twice. Any failure is a StoreError."""
+    def read(self, job: Callable[[sqlite3.Connection], T], *, at_once: bool = False) -> T:
+        """`job` may run twice, and `at_once` sees no commit meanwhile. Raises StoreError."""
+        if self._original and not self._copy and self._original.in_transaction:
+            return job(self._original)  # Part of another job, which must start again as a whole.
         try:
             if not self._copy:
                 try:
-                    return job(self._connect())
+                    db = self._connect()
+                    with files.snapshot(db) if at_once else nullcontext():
+                        return job(db)
                 except Exception as error:
                     if not files.is_corruption(error):
                         raise
@@ -120,9 +134,20 @@ class Reader:
         except (sqlite3.Error, OSError, ValueError, TypeError, LookupError) as error:
             raise files.StoreError(f"cannot read {self._path}: {error}") from error
 
+    def join_others(self) -> None:
+        """Goes on in the copy, if another reader of this process has had to make one."""
+        with suppress(OSError):
+            if (made := _copies.get(self._path)) and made[0] == self._version():
+                self._copy = made[1]
+
+    def _version(self) -> tuple[int, int]:
+        status = self._path.stat()
+        return status.st_ino, status.st_mtime_ns
+
     def close(self) -> None:
-        if self._original:
-            self._original.close()
+        original, self._original = self._original, None
+        if original:
+            original.close()
 
     def _connect(self) -> sqlite3.Connection:
         if not self._original:
@@ -135,8 +160,7 @@ class Reader:
 
     def _salvaged(self) -> sqlite3.Connection:
         """One command reads a database several times, so the copy is kept for the process."""
-        status = self._path.stat()
-        version = status.st_ino, status.st_mtime_ns
+        version = self._version()
         if self._path not in _copies or _copies[self._path][0] != version:
             copy = _empty("")  # SQLite deletes it however the process ends.
             if self._original:  # An open read keeps a running daemon from changing the file.

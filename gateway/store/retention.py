@@ -43,14 +43,18 @@ def oldest(
 
 
 def next_step(
-    connection: sqlite3.Connection, ledger: Ledger, settings: StoreSettings
+    connection: sqlite3.Connection, ledger: Ledger, settings: StoreSettings, left_from: int | None
 ) -> tuple[Kind, int] | None:
-    """A table, and the `seq` up to which its rows are to go."""
+    """A table, and the `seq` up to which its rows are to go.
+
+    `left_from` is the oldest sample that is read from a file which was set aside.
+    """
     last = ledger.last["sample"]
     first = connection.execute("SELECT min(seq) FROM samples").fetchone()[0] or last + 1
     too_large = used_bytes(connection) > settings.max_size_mb * 1e6
     # Events outlive the sample before them, until there is nothing else to take.
     before = first if too_large and first > last else first - 1
+    before = before if too_large or left_from is None else min(before, left_from - 1)
     # Samples that damage took were not deleted for their age, so their events stay.
     if through := _events_before(connection, min(before, ledger.sent["sample"] + too_large)):
         return "event", through

@@ -9,7 +9,7 @@ import json
 import math
 import sqlite3
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from operator import ne
@@ -26,6 +26,7 @@ COLUMNS: dict[Kind, tuple[str, ...]] = {
     "sample": ("frequency_hz", "power_kw", "setpoint_kw", "baseline_kw"),
     "event": ("kind", "code", "subject", "message"),
 }
+_FIRST_OF_REST = 6
 
 to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
@@ -96,24 +97,57 @@ def parse_layout(text: str) -> Layout:
     return cast(Layout, layout)
 
 
+def rest_length(layout: Layout) -> int:
+    """Raises ValueError unless each value of a row's `rest` has exactly one key."""
+    places = sorted(each for each in _places(layout) if each >= _FIRST_OF_REST)
+    if places != [*range(_FIRST_OF_REST, _FIRST_OF_REST + len(places))]:
+        raise ValueError("a layout's positions are damaged")
+    return len(places)
+
+
+def _places(layout: Layout) -> list[int]:
+    nested = ([place] if isinstance(place, int) else _places(place) for place in layout.values())
+    return [place for places in nested for place in places]
+
+
 class Unpacker:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         self._layouts: dict[int, Layout] = {}
+        self._lengths: dict[int, int] = {}
 
     def layout(self, number: int) -> Layout:
         if number not in self._layouts:
             query = "SELECT keys FROM layouts WHERE id = ?"
             (keys,) = self._connection.execute(query, (number,)).fetchone()
-            self._layouts[number] = parse_layout(keys)
+            try:
+                layout = parse_layout(keys)
+                self._lengths[number], self._layouts[number] = rest_length(layout), layout
+            except AttributeError as error:
+                raise CorruptError(f"layout {number} is damaged") from error
         return self._layouts[number]
 
-    def record(self, row: tuple[Any, ...]) -> dict[str, Any]:
+    def record(self, row: Sequence[Any]) -> dict[str, Any]:
         try:
             values = [row[0], rfc3339(row[1] / 1000), *row[2:-2], *json.loads(row[-1])]
-            return _fill(self.layout(row[-2]), values)
+            layout = self.layout(row[-2])
+            if len(values) != _FIRST_OF_REST + self._lengths[row[-2]]:
+                raise ValueError("it does not fit its layout")
+            return _fill(layout, values)
         except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
             raise CorruptError(f"row {row[0]} is damaged") from error
+
+    def texts(self, rows: Iterable[Sequence[Any]], max_bytes: int) -> tuple[list[str], int]:
+        """As many as fit, but at least one, as JSON; and the last one's `seq`, or 0."""
+        texts, last_seq = list[str](), 0
+        for row in rows:
+            text = to_json(self.record(row))
+            max_bytes -= len(text) + 1
+            if max_bytes < 0 and texts:
+                break
+            texts.append(text)
+            last_seq = row[0]
+        return texts, last_seq
 
 
 def _fill(layout: Layout, values: list[Any]) -> dict[str, Any]:

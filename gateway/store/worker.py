@@ -147,13 +147,13 @@ class Worker:
             message = f"cannot write {self._path} ({error}); check the disk's space and permissions"
             self.fault = Alarm(code="store_unwritable", message=message)
         if not files.is_rolled_back(error):
-            self._close()
+            self._close(has_failed=True)
 
-    def _close(self) -> None:
+    def _close(self, *, has_failed: bool = False) -> None:
         database, self.database = self.database, None
         if database:
             with suppress(sqlite3.Error):
-                database.close()
+                database.close(has_failed=has_failed)
 
 
 def _delete(path: Path) -> None:

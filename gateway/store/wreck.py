@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from gateway.store.files import NOTHING_LEFT, REPAIR_LOST
 from gateway.store.pages import INDEX_INTERIOR, INDEX_LEAF, TABLE_LEAF, Pages, read_log
@@ -40,17 +40,25 @@ def in_words(**losses: Loss) -> str:
     return f"{REPAIR_LOST} {' and '.join(counts)}, and kept the rest"
 
 
-@dataclass(slots=True)
-class _Table:
+_Rows = list[tuple[int | None, list[Any]]]
+
+
+class Shape(NamedTuple):
     columns: list[str]
     types: list[set[type]]
     has_rowid: bool
     rowid_is_first: bool
-    pages: "array[int]"
-    is_whole: bool
-    rows: int
-    """How many it had. Where its own tree is damaged, an index knows."""
-    is_counted: bool
+
+    @classmethod
+    def of(cls, db: sqlite3.Connection, table: str) -> Self:
+        columns = db.execute(f"PRAGMA table_info({table})").fetchall()
+        (sql,) = db.execute("SELECT sql FROM sqlite_master WHERE name = ?", (table,)).fetchone()
+        has_rowid, rowid_is_first = "WITHOUT ROWID" not in sql, "INTEGER PRIMARY KEY" in sql
+        nothing: set[type] = {type(None)}
+        types = [_TYPES[each[2]] | (set() if each[3] else nothing) for each in columns]
+        if rowid_is_first:
+            types[0] = nothing
+        return cls([each[1] for each in columns], types, has_rowid, rowid_is_first)
 
     def fits(self, rowid: int | None, values: list[Any]) -> bool:
         return (
@@ -59,11 +67,35 @@ class _Table:
             and all(map(set.__contains__, self.types, map(type, values)))
         )
 
+    def rows(self, pages: Pages, number: int) -> tuple[_Rows, _Rows]:
+        """A page's rows, and apart from them any whose key is next to no other, so may be wrong."""
+        found = [each for each in pages.records(number) if self.fits(*each)]
+        if not self.rowid_is_first:
+            return found, []
+        keys = {rowid for rowid, _ in found}
+        rows: tuple[_Rows, _Rows] = [], []
+        for rowid, values in found:
+            key = values[0] = rowid or 0
+            rows[len(keys) > 1 and key - 1 not in keys and key + 1 not in keys].append(
+                (key, values)
+            )
+        return rows
+
+
+@dataclass(slots=True)
+class _Table:
+    shape: Shape
+    pages: "array[int]"
+    is_whole: bool
+    rows: int
+    """How many it had. Where its own tree is damaged, an index knows."""
+    is_counted: bool
+
 
 class Wreck:
     def __init__(self, pages: Pages, target: sqlite3.Connection, *, rows_change: bool) -> None:
         """`target` has the same tables, empty. Where `rows_change`, no old copy may return."""
-        self._pages, self._target = pages, target
+        self.pages, self._target = pages, target
         self._reached = bytearray(pages.count + 1)
         self._roots = self._find_roots()
         names = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_*'"
@@ -75,27 +107,34 @@ class Wreck:
     def is_whole(self, table: str) -> bool:
         return self._tables[table].is_whole
 
+    def has(self, table: str) -> bool:
+        return bool(self._roots[table])
+
     def size(self, table: str) -> tuple[int, int]:
         """Its rows and their bytes, roughly."""
-        return self._tables[table].rows, len(self._tables[table].pages) * self._pages.size
+        return self._tables[table].rows, len(self._tables[table].pages) * self.pages.size
+
+    def pages_of(self, table: str) -> "array[int]":
+        return self._tables[table].pages
 
     def rows(self, table: str) -> Iterator[tuple[int | None, list[Any]]]:
-        shape = self._tables[table]
-        for number in shape.pages:
-            for rowid, values in self._pages.records(number):
-                if shape.fits(rowid, values):
-                    if shape.rowid_is_first:
-                        values[0] = rowid
-                    yield rowid, values
+        """Those with a doubtful key come last, so that they displace no row of another page."""
+        doubtful: _Rows = []
+        for number in self._tables[table].pages:
+            rows, strays = self._tables[table].shape.rows(self.pages, number)
+            doubtful += strays
+            yield from rows
+        yield from doubtful
 
-    def indexed(self, index: str) -> Iterator[Any]:
-        """The first column of what is left of an index, which may outlast the rows themselves."""
-        reached = bytearray(self._pages.count + 1)
-        for number in self._pages.tree(self._roots[index], INDEX_LEAF, reached).pages:
-            yield from (values[0] for _, values in self._pages.records(number) if values)
+    def indexed(self, index: str, column: int = 0) -> Iterator[Any]:
+        """A column of what is left of an index, which may outlast the rows themselves."""
+        reached = bytearray(self.pages.count + 1)
+        for number in self.pages.tree(self._roots[index], INDEX_LEAF, reached).pages:
+            yield from (values[column] for _, values in self.pages.records(number) if values)
 
     def copy(self, table: str, check: Check = lambda _: True) -> Loss:
-        shape = self._tables[table]
+        found = self._tables[table]
+        shape = found.shape
         adds_rowid = shape.has_rowid and not shape.rowid_is_first
 
         def sound() -> Iterator[list[Any]]:
@@ -111,11 +150,11 @@ class Wreck:
         marks = ", ".join("?" * len(columns))
         query = f"INSERT OR IGNORE INTO {table} ({', '.join(columns)}) VALUES ({marks})"
         kept = max(0, self._target.executemany(query, sound()).rowcount)
-        return Loss(max(0, shape.rows - kept), shape.is_counted, kept)
+        return Loss(max(0, found.rows - kept), found.is_counted, kept)
 
     def _find_roots(self) -> dict[str, int]:
         """Where the schema is damaged, a root is where a new database has it. 0 is for none."""
-        pages = self._pages
+        pages = self.pages
         usual = dict(
             self._target.execute("SELECT name, rootpage FROM sqlite_master WHERE rootpage")
         )
@@ -138,39 +177,32 @@ class Wreck:
 
     def _survey(self, name: str) -> _Table:
         execute = self._target.execute
-        columns = execute(f"PRAGMA table_info({name})").fetchall()
-        (sql,) = execute("SELECT sql FROM sqlite_master WHERE name = ?", (name,)).fetchone()
-        has_rowid, rowid_is_first = "WITHOUT ROWID" not in sql, "INTEGER PRIMARY KEY" in sql
-        nothing: set[type] = {type(None)}
-        types = [_TYPES[each[2]] | (set() if each[3] else nothing) for each in columns]
-        if rowid_is_first:
-            types[0] = nothing
+        shape = Shape.of(self._target, name)
+        has_rowid = shape.has_rowid
         kind = TABLE_LEAF if has_rowid else INDEX_LEAF
-        own = self._pages.tree(self._roots[name], kind, self._reached)
+        own = self.pages.tree(self._roots[name], kind, self._reached)
         trees = [own]
         for _, index, _, _, is_partial in (
             execute(f"PRAGMA index_list({name})") if has_rowid else ()
         ):
-            tree = self._pages.tree(self._roots[index], INDEX_LEAF, self._reached)
+            tree = self.pages.tree(self._roots[index], INDEX_LEAF, self._reached)
             trees += [] if is_partial else [tree]
         rows = max(each.records for each in [t for t in trees if t.is_whole] or trees)
-        names, is_counted = [each[1] for each in columns], any(each.is_whole for each in trees)
+        is_counted = any(each.is_whole for each in trees)
         is_whole = own.is_whole and own.records == rows
         if not self._roots[name]:
             is_counted = True
-        return _Table(
-            names, types, has_rowid, rowid_is_first, own.pages, is_whole, rows, is_counted
-        )
+        return _Table(shape, own.pages, is_whole, rows, is_counted)
 
     def _adopt_orphans(self, free: tuple[bytearray, ...]) -> None:
         """Pages below a damaged one. The shape of their rows tells whose they are."""
-        for number in range(2, self._pages.count + 1):
+        for number in range(2, self.pages.count + 1):
             if self._reached[number] or any(each[number] for each in free):
                 continue
-            if self._pages.kind(number) in (TABLE_LEAF, INDEX_LEAF, INDEX_INTERIOR):
-                first = next(self._pages.records(number), (None, []))
+            if self.pages.kind(number) in (TABLE_LEAF, INDEX_LEAF, INDEX_INTERIOR):
+                first = next(self.pages.records(number), (None, []))
                 for table in self._tables.values():
-                    if table.fits(*first):
+                    if table.shape.fits(*first):
                         table.pages.append(number)
 
 

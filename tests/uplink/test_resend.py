@@ -9,7 +9,8 @@ import pytest
 
 from gateway.config.site import load_site
 from gateway.orders.handler import OrderHandler
-from gateway.store import ranges
+from gateway.store import ranges, repair
+from gateway.store.files import StoreError
 from gateway.uplink.mqtt.resender import Resender
 from tests.control.mixed import BATTERY, write_mixed
 from tests.store.recording import add_samples, codes, recording, sample, until
@@ -88,6 +89,10 @@ async def test_the_range_comes_once_and_unchanged_also_after_a_restart(rig):
 
 async def test_the_answer_says_what_is_not_stored(rig):
     rig.execute("DELETE FROM samples WHERE seq <= 90 OR seq = 95")
+    repair.ask_for(rig.path)
+    await until(
+        lambda: repair.set_aside(rig.path) and not rig.path.with_suffix(".db.whole").exists()
+    )
     for n, fields in enumerate(
         [
             {"from_seq": 1, "to_seq": 90},
@@ -154,8 +159,10 @@ async def test_a_damaged_page_costs_a_resend_only_its_own_rows(tmp_path):
     lost = int.from_bytes(data[places[2] + 3 : places[2] + 5])
     data[places[2] : places[2] + 1024] = b"\xff" * 1024
     path.write_bytes(data)
-    span, found = ranges.stored(tmp_path), 0
-    while span.length:
-        batch = ranges.read(tmp_path, span, 10**6)
-        span, found = span._replace(from_seq=batch.last_seq + 1), found + len(batch.records)
-    assert found == 100 - lost
+    span = ranges.stored(tmp_path)
+    with pytest.raises(StoreError):
+        ranges.read(tmp_path, span, 10**6)
+    async with recording(tmp_path) as recorder:
+        await until(lambda: "the repair lost" in str(recorder.alarms))
+    assert len(ranges.read(tmp_path, span, 10**6).records) == 100 - lost
+    assert ranges.count(tmp_path, span) == 100 - lost

@@ -84,6 +84,8 @@ def _rests(rests: bytes, width: int, places: Collection[int]) -> list[Array]:
     if grid.sound.all():
         return found
     rows = list(map(from_json, rests.splitlines()))
+    if any(len(row) != width for row in rows):
+        raise ValueError("a row does not fit its layout")
     return [np.array([row[place] for row in rows], float) for place in places]
 
 

@@ -34,6 +34,8 @@ class Report:
         """Rows before it are only what the corridor rests on."""
         self.earnings: float | None = None
         self.notes: list[str] = []
+        self.unknown: str | None = None
+        """Why it is not known, for some of the period, what was sold."""
         self.products: dict[str, Figures] = {}
         """Each that was sold, once finished."""
         self._judges: dict[str, tuple[Corridors, Kpis, Course]] = {}
@@ -89,6 +91,8 @@ class Report:
         about = {
             "Period": "{start} to {end}".format(**self._span)
             if self.products
+            else "No product could be judged"
+            if self.unknown
             else "No product was sold"
         }
         absolute, meter = 100 * self.tolerances.absolute, 100 * self.tolerances.meter
@@ -128,7 +132,7 @@ class Report:
             for name, each in self.products.items()
             if (text := dashboard.while_activated(each))
         ]
-        return lines if self.products else ["no product was sold"]
+        return lines if self.products else [self.unknown or "no product was sold"]
 
 
 def _rank(found: Figures) -> tuple[float, float]:

@@ -65,7 +65,12 @@ def export(
                         )
                     raise CommandError(cause, FAILED)
                 stored.add_edges(found, history, (first, last))
-                fields = history.fields()
+                fields, unknown = history.fields(), history.lost_layout(first, last)
+            if form is Format.TSO and not found.sold:
+                cause = unknown or "no product was sold in that period"
+                raise CommandError(f"{cause}; try --format csv", FAILED)
+            if unknown:
+                print(unknown, file=sys.stderr)
             products = [name for name in PRODUCTS if ("products", name, "sold_kw") in fields]
             # The daemon may be adding rows, and the files must hold just what was surveyed.
             last = datetime.fromtimestamp(found.last_s + 0.001, UTC)
@@ -115,8 +120,6 @@ def _write_logs(
     head: context.Head,
     lead_in: list[stored.Row],
 ) -> list[Path]:
-    if not found.sold:
-        raise CommandError("no product was sold in that period; try --format csv", FAILED)
     tso, paths = settings.tso, list[Path]()
     resource, interval_s = tso.resource or settings.site.id, 0.1 if found.is_all_detail else 1.0
     before_s, after_s = stored.blank_times(found)

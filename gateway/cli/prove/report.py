@@ -161,6 +161,9 @@ def _of_site(
         with progress_bar("Judging", history.count(first, last)) as advance:
             blocks = stored_blocks(state_dir, history, recorded, (first, last), advance)
             recorded.judge(blocks, judge, product, [*in_blocks(earlier, recorded.fields)])
+        judge.unknown = history.lost_layout(first, last)
+    if judge.unknown:
+        judge.notes.append(f"{judge.unknown[0].upper()}{judge.unknown[1:]}. They are not judged.")
     if not judge.has_rows:
         raise CommandError(f"{state_dir}: nothing was recorded in that period", FAILED)
     _conclude(judge, recorded, product, partial(firm_offers, state_dir))
@@ -168,6 +171,8 @@ def _of_site(
 
 def _conclude(judge: Report, site: Site, product: str | None, offers: Offers) -> None:
     if product and not judge.products:
+        if judge.unknown:
+            raise CommandError(f"{product} cannot be judged: {judge.unknown}", FAILED)
         sold = ", ".join(name for name in site.products if name in site.sold) or "none"
         raise CommandError(f"{product} was not sold in that period; sold: {sold}", FAILED)
     judge.ders = site.assets.figures(offers)
