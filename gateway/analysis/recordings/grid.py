@@ -137,8 +137,9 @@ class Grid:
     def _chars(self, starts: Places, ends: Places) -> Chars:
         lengths = ((ends - starts) * self.sound).astype(np.uint8)
         size = max(int(lengths.max()), 1)
-        every = np.ndarray(len(self._raw) - size + 1, f"V{size}", self._raw, strides=(1,))
-        chars: Chars = every[ends - size].view(np.uint8).reshape(-1, size).T.copy()
+        chars, firsts = np.empty((size, len(ends)), np.uint8), ends - size
+        for place, found in enumerate(chars):
+            self._data[place:].take(firsts, out=found, mode="wrap")  # "raise" would use a buffer.
         if lengths.min() < size:
             chars *= np.arange(size, 0, -1, dtype=np.uint8)[:, None] <= lengths
         return chars
