@@ -69,6 +69,8 @@ def report(
         raise CommandError("--capacity-kw, --ffr-full-s and the percentages must be numbers")
     judge = Report(source.name, Tolerances(tolerance_pct / 100, accuracy_pct / 100))
     gc.disable()  # Millions of short-lived rows, and no cycles among them.
+    # Once so large a block is freed, glibc reuses the memory of arrays instead of mapping it anew.
+    bytes(16_000_000)
     try:
         if ".toml" in source.name.lower():
             if capacity_kw:
