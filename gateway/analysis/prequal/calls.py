@@ -2,11 +2,18 @@
 
 import math
 
+from gateway.analysis.prequal.noise import Noise
 from gateway.analysis.prequal.phases import Phase, find_phases
 from gateway.analysis.prequal.plan import Subject, Trial
 from gateway.analysis.prequal.sequences import CALL_CHANGE_S
-from gateway.analysis.prequal.trace import MAX_NOISE_PCT, Series, Trace
-from gateway.analysis.prequal.verdict import Reduction, Requirement, ceiling, no_less_than
+from gateway.analysis.prequal.trace import Series, Trace
+from gateway.analysis.prequal.verdict import (
+    Reduction,
+    Requirement,
+    ceiling,
+    nearer_limit,
+    no_less_than,
+)
 
 _FCR_TRANSIENT_S = 90
 _FCR_BEGINS_S = 2
@@ -17,31 +24,31 @@ _TOLERATED_PCT = {"fcr_ce": 20, "afrr": 10, "mfrr": 20}
 _OVERSHOOT_PCT = {"fcr_ce": 30, "afrr": 10, "mfrr": 20}
 
 
-def judge_call(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+def judge_call(_: Subject, trial: Trial, trace: Trace, noise: Noise) -> list[Requirement]:
     kind = trial.activated or "fcr_ce"
     rest, *phases = find_phases(trace, trial)
     rest_kw = trace.response.mean(rest.start_s, rest.end_s)
-    read = trace.response.scaled(rest_kw, trial.sign * trial.capacity_kw / 100)
-    noise = min(100 * trace.noise_kw / trial.capacity_kw, MAX_NOISE_PCT)
-    pct = read.denoised(noise)
+    pct = trace.response.scaled(rest_kw, trial.sign * trial.capacity_kw / 100)
+    noise = noise.of(100, rest.end_s - rest.start_s)
+    band = noise.band(pct, "any")
     change_s = CALL_CHANGE_S[kind]
     settled_s = _FCR_TRANSIENT_S if kind == "fcr_ce" else change_s
     means = {phase: pct.mean(phase.start_s + settled_s, phase.end_s) for phase in phases}
     calls = phases[::2]
 
     def deviations(from_s: float, to_s: float | None) -> list[float]:
-        return [
-            abs(value - mean)
-            for p, mean in means.items()
-            for value in pct.between(
-                p.start_s + from_s, p.start_s + to_s if to_s else p.end_s
-            ).values
-        ]
+        found = []
+        for p, mean in means.items():
+            part = band.between(p.start_s + from_s, p.start_s + to_s if to_s else p.end_s)
+            pairs = zip(part.mid.values, part.margin.values, strict=True)
+            found += [abs(value - mean) + margin for value, margin in pairs]
+        return found
 
     def reached(name: str, level_pct: float | None, max_s: float) -> Requirement:
         times_s = [
-            read.between(call.start_s, call.end_s).time_to_pass(
-                level_pct or max(means[call] - _PERMITTED_PCT, _PERMITTED_PCT), noise
+            noise.time_to_pass(
+                pct.between(call.start_s, call.end_s),
+                level_pct or max(means[call] - _PERMITTED_PCT, _PERMITTED_PCT),
             )
             for call in calls
         ]
@@ -53,21 +60,28 @@ def judge_call(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
     found = []
     for number, (call, after) in enumerate(zip(calls, phases[1::2], strict=True), 1):
         given = means[call] - max(means[after], 0)
-        reduction = Reduction("steady", 0, given / 100, given / maximum)
+        span_s = min(each.end_s - each.start_s for each in (call, after)) - settled_s
+        margin = noise.margin(span_s / 2)  # Of two means.
+        reduction = Reduction("steady", 0, (given - margin) / 100, (given + margin) / maximum)
         name = f"Mean power in call {number}"
         if given < minimum <= means[call]:
             name += f", less the {means[after]:.0f} % that stayed on in the rest after it"
+        given = nearer_limit(given, margin, minimum, maximum)
         found.append(Requirement("Call", name, given, "%", minimum, maximum, reduction))
         lowest = min(pct.between(call.start_s + settled_s, call.end_s).moving_means(60))
+        lowest -= noise.margin(60)
         name, reduction = f"Lowest minute of call {number}", Reduction("steady", 0, lowest / 95)
         found.append(Requirement("Call", name, lowest, "%", 95, None, reduction))
-    peak = max(max(pct.between(p.start_s, p.start_s + change_s).values) - means[p] for p in calls)
+    peak = max(
+        max(band.between(p.start_s, p.start_s + change_s).high.values) - means[p] for p in calls
+    )
     found += [
         reached("Within 10 % of the call's mean after", None, change_s),
         ceiling("Call", "Overshoot in the change", peak, _OVERSHOOT_PCT[kind]),
     ]
     if kind == "fcr_ce":
-        behind = max(_behind_pct(pct, call, means[call]) for call in calls)
+        low = noise.band(pct).low
+        behind = max(_behind_pct(low, call, means[call]) for call in calls)
         found += [
             reached("First reaction (1 %) after", 1, _FCR_BEGINS_S),
             reached("Half the power after", 50, 15),

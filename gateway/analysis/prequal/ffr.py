@@ -2,16 +2,15 @@
 
 from itertools import pairwise
 
+from gateway.analysis.prequal.noise import Band, Noise
 from gateway.analysis.prequal.phases import OtherTestError
 from gateway.analysis.prequal.plan import Subject, Trial
-from gateway.analysis.prequal.trace import MAX_NOISE_PCT, LogError, Series, Trace
+from gateway.analysis.prequal.trace import LogError, Series, Trace
 from gateway.analysis.prequal.verdict import Reduction, Requirement, ceiling, no_less_than
 
 _RECOVERY_WAIT_S = 15
 _REST_S = 2
 _NEAR_HZ = 0.0505
-_LEFT_OF_NOISE = 0.7
-"""What noise adds to the steepest of several falls between 1 s means, in standard deviations."""
 _CYCLE_S = 905
 """It must be ready again after 15 min. The rest is for the signal's timing."""
 
@@ -67,22 +66,11 @@ def is_meter_late(subject: Subject, trace: Trace) -> bool:
     )
 
 
-def _least(pct: Series, from_s: float, to_s: float, noise: float) -> float:
-    """Each mean is centred, so that later power cannot make up for a slow rise.
-
-    Those at the two ends are short, so that a rise or a release that is in time does not count.
-    """
-    around, noise = pct.between(from_s - 1, to_s + 1), min(noise, MAX_NOISE_PCT)
-    short, long = around.denoised(noise, 0.4), around.denoised(noise)
-    parts = (
-        short.between(from_s, from_s + 0.3),
-        long.between(from_s + 0.3, to_s - 0.3),
-        short.between(to_s - 0.3, to_s),
-    )
-    return min(min(part.values) for part in parts)
+def _drawn(pct: Band) -> float:
+    return max(-min(pct.low.values), 0)
 
 
-def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+def judge_ffr(subject: Subject, trial: Trial, trace: Trace, noise: Noise) -> list[Requirement]:
     starts_s = triggers_s(subject, trace)
     trace.require_unbroken(0.5)
     full_s, support_s = subject.ffr_full_s, subject.ffr_support_s
@@ -90,10 +78,10 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
     if starts_s[0] < first_s + _REST_S or starts_s[-1] + needed_s > trace.time_s[-1]:
         raise LogError(f"it needs {_REST_S} s before the trigger and {needed_s:g} s after it")
     pct = moved_kw(trace).scaled(0, trial.capacity_kw / 100)
-    noise = 100 * trace.noise_kw / trial.capacity_kw
+    noise = noise.of(100, max(_REST_S, trace.rest_end_s - first_s))
     waits_s = [first_s, *(start_s - 10 for start_s in starts_s[1:])]
     early = max(
-        max(pct.between(wait_s, start_s - 0.1).denoised(noise).values)
+        max(noise.band(pct.between(wait_s, start_s - 0.1), "any").high.values)
         for wait_s, start_s in zip(waits_s, starts_s, strict=True)
     )
     found = [ceiling("FFR", "Response above the trigger", early, 5)]
@@ -101,24 +89,28 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]
     for number, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True), 1):
         which = f"Activation {number}:"
         supported_s = start_s + full_s + support_s
-        minimum = _least(pct, start_s + full_s, supported_s, noise)
-        whole = pct.between(start_s, end_s).denoised(noise)
-        after, peak = whole.between(supported_s, end_s), max(whole.values)
+        around = pct.between(start_s, supported_s + 1)
+        minimum = min(
+            min(each.band(around).low.between(start_s + full_s, supported_s).values)
+            for each in (noise, noise.brief())
+        )
+        whole = noise.band(pct.between(start_s, end_s), "any")
+        peak, after = max(whole.high.values), whole.between(supported_s, end_s)
         # More than was tested is not bought, so it is overdelivery too.
         over = 100 * (peak / min(minimum, 100) - 1) if minimum > 1 else None
-        waiting = pct.between(supported_s, supported_s + _RECOVERY_WAIT_S).denoised(noise)
         held = f"{which} least power from {full_s:g} s on, for {support_s:g} s"
         found += [
             Requirement("FFR", held, minimum, "%", 99, None, Reduction("steady", 0, minimum / 100)),
             Requirement(
                 "FFR", f"{which} overdelivery", over, "%", None, 20, no_less_than(peak / 120)
             ),
-            ceiling("FFR", f"{which} recovery power", max(-min(after.values), 0), 25),
+            ceiling("FFR", f"{which} recovery power", _drawn(after), 25),
         ]
         if support_s < 30:
-            released = Series(after.time_s, [max(value, 0) for value in after.values])
-            fall, drawn = -min(released.changes(1)), max(-min(waiting.values), 0)
-            fall -= _LEFT_OF_NOISE * min(noise, 2)
+            released = noise.of(100).band(pct.between(start_s, end_s)).between(supported_s, end_s)
+            fall = released.steepest_fall(1, floor=0)
+            waiting = pct.between(supported_s, supported_s + _RECOVERY_WAIT_S)
+            drawn = _drawn(noise.band(waiting, "any"))
             found += [
                 ceiling("FFR", f"{which} fastest release in 1 s", fall, 20),
                 ceiling("FFR", f"{which} recovery in the first 15 s", drawn, 5),

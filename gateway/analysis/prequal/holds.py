@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gateway.analysis.prequal.noise import Noise
 from gateway.analysis.prequal.phases import STEADY_S, Phase
 from gateway.analysis.prequal.plan import Trial
 from gateway.analysis.prequal.trace import Series, Trace
@@ -23,16 +24,17 @@ FCR_N, FCR_D = Pace(75, 240), Pace(10, 60)
 
 
 def judge_hold(
-    id: str, share: Series, hold: Phase, pace: Pace, over: float, floor: float | None
+    id: str, share: Series, noise: Noise, hold: Phase, pace: Pace, over: float, floor: float | None
 ) -> list[Requirement]:
     """`share` is the response over the theoretical one. The rest is as for a steady state."""
     from_s = min(hold.start_s + pace.settled_s, hold.end_s - hold.steady_s)
-    minutes = share.between(from_s, hold.end_s).moving_means(min(STEADY_S, hold.steady_s))
+    span_s = min(STEADY_S, hold.steady_s)
+    minutes, margin = share.between(from_s, hold.end_s).moving_means(span_s), noise.margin(span_s)
     where = f"Hold at {hold.level:g} Hz:"
-    fall_pct = 100 * _fall(share, hold, pace.lag_s)
+    fall_pct = 100 * max(_fall(share, hold, pace.lag_s) + noise.margin(_MEAN_S), 0)
     return [
-        steady_state(id, f"{where} error in its lowest minute", min(minutes), over, floor),
-        steady_state(id, f"{where} error in its highest minute", max(minutes), over, floor),
+        steady_state(id, f"{where} error in its lowest minute", min(minutes), margin, over, floor),
+        steady_state(id, f"{where} error in its highest minute", max(minutes), margin, over, floor),
         ceiling(id, f"{where} deepest dip of the 10 s mean", fall_pct, 5),
     ]
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from gateway.analysis import pages
 from gateway.analysis.pages import Html, Number, badge, banner, join, table, tag
 from gateway.analysis.prequal import figures, sines
+from gateway.analysis.prequal.noise import CONFIDENCE_PCT
 from gateway.analysis.prequal.pack import sections
 from gateway.analysis.prequal.pack.contents import Pack
 from gateway.analysis.prequal.pack.operation import Operation
@@ -69,7 +70,22 @@ def source_lines(results: Results) -> list[str]:
         checked = (
             "The connection meter shows FFR's power too late, so it does not confirm the speed"
         )
-    return [f"{source}.", f"The power is that of {power.label}{rate}. {checked}."]
+    return [f"{source}.", f"The power is that of {power.label}{rate}. {checked}.{_noise(results)}"]
+
+
+def _noise(results: Results) -> str:
+    if not (pct := max((each.noise_pct for each in results.outcomes.values()), default=0)):
+        return ""
+    words = (
+        f" Its noise at rest is up to {pct:.2g} % of the tested capacity, so figures and "
+        f"capacities are those that the logs prove with {CONFIDENCE_PCT} % confidence."
+    )
+    if any(each.is_too_noisy for o in results.outcomes.values() for each in o.requirements):
+        words += (
+            " Where the meter is too noisy to tell, the plant may well meet the requirement: "
+            "test it again with a quieter meter or a wider margin."
+        )
+    return words
 
 
 def headline(results: Results) -> str:
@@ -77,8 +93,13 @@ def headline(results: Results) -> str:
     failed = sum(not each.passed for each in judged)
     missing = len({name for product in results.products for name in results.missing(product)})
     rest = f"; tests still to run: {missing}" if missing else ""
+    if noisy := sum(each.is_too_noisy for each in judged):
+        untold = f"the power meter is too noisy to tell whether {noisy}"
+        if noisy == failed:
+            return f"Not proven: {untold} of {len(judged)} requirements are met{rest}"
+        rest = f", and {untold} more are{rest}"
     if failed:
-        return f"Failed: {failed} of {len(judged)} requirements are not met{rest}"
+        return f"Failed: {failed - noisy} of {len(judged)} requirements are not met{rest}"
     if not results.outcomes:
         return f"No test was finished{rest}"
     is_whole = results.passed and not missing
@@ -118,7 +139,7 @@ def report(results: Results, pack: Pack) -> Html:
         _still_to_add(results, pack),
         pages.facts(about),
         tag("p", tag("a", "The application data and the block diagram", href="#data")),
-        pages.section("Not met", table(_HEADINGS, failures)) if failures else "",
+        pages.section("Not passed", table(_HEADINGS, failures)) if failures else "",
         *(
             pages.section(
                 TITLES[product], *_product(results, product), *_hour(pack, product), anchor=product
@@ -141,7 +162,9 @@ def _wrapping(*parts: str) -> Html:
 def _row(each: Requirement, of: str = "") -> list[str]:
     name = tag("span", tag("b", each.id), f" {each.name}", style="overflow-wrap:anywhere")
     name = join(name, " ", tag("small", of, style="overflow-wrap:anywhere")) if of else name
-    verdict = badge("pass", "good") if each.passed else badge("FAIL", "bad")
+    verdict = badge(
+        each.verdict_text, "good" if each.passed else "note" if each.is_too_noisy else "bad"
+    )
     return [name, _wrapping(each.figure_text), _wrapping(each.limit_text), verdict]
 
 
@@ -160,6 +183,8 @@ def _capacities(results: Results) -> Html:
                 verdict = badge("pass", "good")
             elif found.qualified_kw:
                 verdict = badge("only if reduced", "note")
+            elif all(each.passed or each.is_too_noisy for _, each in results.requirements(product)):
+                verdict = badge("TOO NOISY", "note")
             qualified = tag("b", f"{found.qualified_kw:g} kW")
             factors = f"steady\xa0{found.k_steady:g}, dynamic\xa0{found.k_dynamic:g}"
             row += [_wrapping(tag("small", factors)), join(qualified, Html("<br>"), verdict)]

@@ -12,6 +12,7 @@ from gateway.analysis.prequal.evidence import (
     power_interval_s,
     uncounted_delay_s,
 )
+from gateway.analysis.prequal.noise import Noise, noise_of
 from gateway.analysis.prequal.phases import left_unshown
 from gateway.analysis.prequal.plan import TITLES, Subject, Trial, plan, sines_stand_for
 from gateway.analysis.prequal.trace import PowerSource, Trace
@@ -26,10 +27,10 @@ _JUDGES = {
     "step": steps.judge_steps,
     "linearity": steps.judge_linearity,
     "ramp": ramps.judge_ramps,
-    "sine": sines.judge_sine,
-    "energy": energy.judge_energy,
     "call": calls.judge_call,
 }
+_FITTED = {"sine": sines.judge_sine, "energy": energy.judge_energy}
+"""Their signals do not rest, and their figures are fits or long means."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +47,8 @@ class Outcome:
     added_delay_s: float = 0.0
     """The frequency meter's, where the log does not show that its signal went through it."""
     is_meter_late: bool = False
+    noise_pct: float = 0.0
+    """The standard deviation of the power at rest, in percent of the capacity."""
 
     @property
     def passed(self) -> bool:
@@ -59,17 +62,33 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     logged, added_s = trace, uncounted_delay_s(subject, trial, trace)
     if (late_s := trace.signal_late_s + added_s) and trial.kind != "sine":
         trace = trace.delayed(late_s)
-    judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
-    requirements = judged(subject, trial, trace) + judge_evidence(subject, trial, logged)
+    if trial.kind in _FITTED:
+        noise, requirements = Noise(), _FITTED[trial.kind](subject, trial, trace)
+    else:
+        noise = noise_of(trace, trial.capacity_kw)
+        requirements = _despite(noise, subject, trial, trace)
+    requirements += judge_evidence(subject, trial, logged)
     requirements += energy.judge_unlimited(subject, trial, trace)
     point = sines.sine_point(subject, trial, trace) if trial.kind == "sine" else None
     is_ffr = trial.product == "ffr"
     unshown = ffr.left_unshown(subject, trace) if is_ffr else left_unshown(trace, trial)
     rate = [*judge_rate(subject, trial, trace), *judge_renewal(subject, trial, interval_s)]
     is_late = is_ffr and ffr.is_meter_late(subject, logged)
-    return Outcome(
-        trial, trace, log, requirements, point, unshown, interval_s, rate, added_s, is_late
-    )
+    facts = added_s, is_late, 100 * noise.share
+    return Outcome(trial, trace, log, requirements, point, unshown, interval_s, rate, *facts)
+
+
+def _despite(noise: Noise, subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+    """Each figure is what the log proves. One that fails is marked if the noise may be why."""
+    judged = ffr.judge_ffr if trial.product == "ffr" else _JUDGES[trial.kind]
+    proven = judged(subject, trial, trace, noise)
+    if not noise.share or all(each.passed for each in proven):
+        return proven
+    at_best = judged(subject, trial, trace, noise.lenient())
+    return [
+        replace(each, is_too_noisy=not each.passed and best.passed)
+        for each, best in zip(proven, at_best, strict=True)
+    ]
 
 
 @dataclass(slots=True)
@@ -246,4 +265,5 @@ def requirement_json(product: str, test: str, requirement: Requirement) -> dict[
         "unit": requirement.unit,
         "limit": {"min": requirement.minimum, "max": requirement.maximum},
         "verdict": "pass" if requirement.passed else "fail",
+        "too_noisy": requirement.is_too_noisy,
     }

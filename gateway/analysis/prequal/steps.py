@@ -1,9 +1,10 @@
 """FCR-N's step test (R1, TR 3.1.1) and the linearity steps (R11, TR 3.4.2)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gateway.analysis.prequal.holds import FCR_N, judge_hold, judge_swing
+from gateway.analysis.prequal.noise import Noise
 from gateway.analysis.prequal.phases import STEADY_S, Phase, find_phases
 from gateway.analysis.prequal.plan import NORDIC_FCR, Subject, Trial, droop
 from gateway.analysis.prequal.trace import Trace
@@ -13,15 +14,17 @@ _LATEST_S = 180
 """A stair may last 4 min, of which the last is judged. Of a longer one, all from then on is."""
 
 
-def judge_steps(_: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
+def judge_steps(_: Subject, trial: Trial, trace: Trace, noise: Noise) -> list[Requirement]:
     before, up, down, after = find_phases(trace, trial)[2:]
     base_kw = (before.steady(trace.response) + after.steady(trace.response)) / 2
-    errors, holds = [], []
+    errors, holds, noise = [], [], noise.of(1, before.steady_s + after.steady_s)
     for way, sign, hold in (("upwards", 1, up), ("downwards", -1, down)):
         share = trace.response.scaled(base_kw, sign * trial.capacity_kw)
         name = f"Steady-state error, {way}"
-        errors.append(steady_state("R1", name, hold.steady(share), 0.2, 0.9))
-        holds += judge_hold("R1", share, hold, FCR_N, 0.2, 0.9)
+        errors.append(
+            steady_state("R1", name, hold.steady(share), noise.margin(hold.steady_s), 0.2, 0.9)
+        )
+        holds += judge_hold("R1", share, noise, hold, FCR_N, 0.2, 0.9)
     return [*errors, *holds, judge_swing("R1", trial, trace, (before, up, down, after))]
 
 
@@ -35,6 +38,14 @@ class Stair:
     max_pct: float
     way: int
     """The sign of an activation. FCR-N at 50 Hz has none, so any error there is overdelivery."""
+
+    def widened(self, margin: float) -> "Stair":
+        """A negative margin moves each end towards the droop line, and no further."""
+        low, high = self.min_pct - margin, self.max_pct + margin
+        if margin < 0:
+            low = min(low, max(self.wanted_pct, self.min_pct + margin))
+            high = max(high, min(self.wanted_pct, self.max_pct - margin))
+        return replace(self, min_pct=low, max_pct=high)
 
     def errors_pct(self) -> list[float]:
         """Positive is away from zero."""
@@ -72,8 +83,11 @@ def _reductions(trial: Trial, found: list[Stair], over: float) -> tuple[Reductio
     return Reduction("steady", floor, maximum), Reduction("steady", floor, math.inf, minimum)
 
 
-def judge_linearity(subject: Subject, trial: Trial, trace: Trace) -> list[Requirement]:
-    found_stairs = stairs(subject, trial, trace)
+def judge_linearity(
+    subject: Subject, trial: Trial, trace: Trace, noise: Noise
+) -> list[Requirement]:
+    margin = noise.of(100, STEADY_S).margin(10)
+    found_stairs = [stair.widened(margin) for stair in stairs(subject, trial, trace)]
     errors = [error for stair in found_stairs for error in stair.errors_pct()]
     # Continental FCR may overfulfil by a fifth.
     id, over = ("R11", 10) if trial.product in NORDIC_FCR else ("Droop", 20)

@@ -4,9 +4,8 @@ import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise, takewhile
+from itertools import accumulate, takewhile
 from operator import sub
-from statistics import median
 
 from gateway.flexframe.records import Sample
 
@@ -15,12 +14,7 @@ METER_DELAY = "MeterDelay"
 """The heading of `Trace.signal_late_s`. It is 0 where the signal went through the meter's path."""
 SIMULATED_MARK = "Simulated"
 """The heading of a column that only a simulated log has."""
-_NOISE_PEAK = 3.5
-"""In standard deviations."""
-MAX_NOISE_PCT = 5 / _NOISE_PEAK
-"""Of the capacity. A value that is over 5 % off is no meter's noise: TR asks for that accuracy."""
-_ENOUGH_VALUES = 15
-_STILL_HZ = 0.05
+STILL_HZ = 0.05
 
 
 class LogError(Exception):
@@ -98,20 +92,12 @@ class Trace:
         return Series(self.time_s, list(moved_kw))
 
     @cached_property
-    def noise_kw(self) -> float:
-        """The power's standard deviation in the wait before the test, from value to value."""
-        resting = self.power_kw[: max(bisect_right(self.time_s, self.rest_end_s), 2)]
-        changes = [abs(after - before) for before, after in pairwise(resting)]
-        renewed = [*filter(None, changes)]  # A fast log repeats a slower register.
-        return 1.05 * median(renewed if len(renewed) >= _ENOUGH_VALUES else changes)
-
-    @cached_property
     def rest_end_s(self) -> float:
         """Of the log's first 10 s, or of the part of them before the signal moves."""
         rows = zip(
             self.time_s[: bisect_right(self.time_s, self.time_s[0] + 10)], self.signal, strict=False
         )
-        still = takewhile(lambda row: abs(row[1] - self.signal[0]) <= _STILL_HZ, rows)
+        still = takewhile(lambda row: abs(row[1] - self.signal[0]) <= STILL_HZ, rows)
         return max(time_s for time_s, _ in still)
 
     def require_unbroken(self, longest_s: float = MAX_GAP_S) -> None:
@@ -177,18 +163,6 @@ class Series:
     def moving_means(self, span_s: float) -> list[float]:
         return [area / span_s for area in self.running_integral().changes(span_s)]
 
-    def denoised(self, noise: float, span_s: float = 1.0) -> "Series":
-        """Each value moves to the mean around it, but no further than noise can explain."""
-        if not noise:
-            return self
-        area, slack, values = self.running_integral(), _NOISE_PEAK * noise, []
-        for time_s, value in zip(self.time_s, self.values, strict=True):
-            from_s = max(time_s - span_s / 2, self.time_s[0])
-            to_s = min(time_s + span_s / 2, self.time_s[-1])
-            mean = (area.at(to_s) - area.at(from_s)) / (to_s - from_s) if to_s > from_s else value
-            values.append(min(max(mean, value - slack), value + slack))
-        return Series(self.time_s, values)
-
     def swing(self, span_s: float) -> float:
         """The greatest RMS about its own mean that any of its stretches of `span_s` has."""
         found, first = 0.0, 0
@@ -198,18 +172,6 @@ class Series:
             mean = sum(values) / len(values)
             found = max(found, sum((value - mean) ** 2 for value in values) / len(values))
         return math.sqrt(found)
-
-    def time_to_pass(self, level: float, noise: float) -> float | None:
-        """When it rose to `level` and stayed, on its way to more than noise can explain."""
-        since_s, clear = None, level + _NOISE_PEAK * noise
-        for time_s, value in zip(self.time_s, self.values, strict=True):
-            if value < level:
-                since_s = None
-                continue
-            since_s = time_s if since_s is None else since_s
-            if value >= clear and (not noise or self.mean(time_s, time_s + 1) >= clear):
-                return since_s - self.time_s[0]
-        return None
 
     def time_to_reach(self, level: float) -> float | None:
         pairs = zip(self.time_s, self.values, strict=True)

@@ -28,6 +28,8 @@ class Requirement:
     minimum: float | None = None
     maximum: float | None = None
     reduction: Reduction | None = None
+    is_too_noisy: bool = False
+    """It has not passed, but the log's noise leaves open whether the plant meets it."""
 
     @property
     def rounded(self) -> float | None:
@@ -46,6 +48,10 @@ class Requirement:
         )
 
     @property
+    def verdict_text(self) -> str:
+        return "pass" if self.passed else "TOO NOISY" if self.is_too_noisy else "FAIL"
+
+    @property
     def figure_text(self) -> str:
         return "none" if self.rounded is None else f"{self.rounded:g} {self.unit}".strip()
 
@@ -58,13 +64,22 @@ class Requirement:
         return f"{limit} {self.unit}".strip()
 
 
-def steady_state(id: str, name: str, share: float, over: float, floor: float | None) -> Requirement:
+def nearer_limit(value: float, margin: float, minimum: float, maximum: float) -> float:
+    """The end of the value's margin that is nearer to breaking a limit."""
+    return value - margin if value < (minimum + maximum) / 2 else value + margin
+
+
+def steady_state(
+    id: str, name: str, share: float, margin: float, over: float, floor: float | None
+) -> Requirement:
     """`share` is the response over the theoretical one; it may be 5 % under, and `over` above.
 
     With no `floor`, the rule gives it no reduction factor.
     """
-    reduction = Reduction("steady", floor, share / 0.95, share / (1 + over)) if floor else None
-    return Requirement(id, name, 100 * (share - 1), "%", -5, 100 * over, reduction)
+    factors = (share - margin) / 0.95, (share + margin) / (1 + over)
+    reduction = Reduction("steady", floor, *factors) if floor else None
+    error = nearer_limit(share - 1, margin, -0.05, over)
+    return Requirement(id, name, 100 * error, "%", -5, 100 * over, reduction)
 
 
 def no_less_than(factor: float) -> Reduction:

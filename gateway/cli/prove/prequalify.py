@@ -282,7 +282,7 @@ def _confirm(
         raise CommandError(f"{error}; {advice}", FAILED) from None
     warning = f"This moves real power, and {site.settings.site.id} delivers no reserve meanwhile."
     if fed:
-        warning += f" The DERs will follow whatever the generator shows {', '.join(fed)}."
+        warning += f" The DERs will follow whatever the generator shows at {', '.join(fed)}."
         if {*fed} == {*site.settings.frequency.sources}:
             warning += " No source is left to watch the grid, so no disturbance will end a test."
     print(*view.plan_lines(subject, trials), warning, sep="\n", file=sys.stderr)

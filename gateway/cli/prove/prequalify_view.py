@@ -43,7 +43,7 @@ def plan_lines(subject: Subject, trials: Sequence[Trial]) -> Iterator[str]:
 def failure_lines(requirements: Iterable[Requirement]) -> list[str]:
     """What several tests have in common is said once."""
     lines = (
-        f"  FAIL {each.id} {each.name}"
+        f"  {each.verdict_text} {each.id} {each.name}"
         + f": {each.figure_text}; limit {each.limit_text}" * (each.id != REFUSED)
         for each in requirements
         if not each.passed
@@ -125,7 +125,8 @@ class Progress:
     def finish(self, outcome: Outcome) -> None:
         self._left.remove(outcome.trial)
         self._began_s, self._shown_s = None, -math.inf
-        verdict = "pass" if outcome.passed else "FAIL"
+        verdicts = {each.verdict_text for each in (*outcome.requirements, *outcome.rate)}
+        verdict = min(verdicts - {"pass"}, default="pass")  # FAIL comes before TOO NOISY.
         number = self._count - len(self._left)
         self._print(f"[{number}/{self._count}] {outcome.trial.name}: {verdict}", "\n")
 

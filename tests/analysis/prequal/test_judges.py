@@ -95,7 +95,7 @@ def test_ninety_percent_fails_and_qualifies_only_with_a_reduction_factor(subject
 
 
 def test_a_reduction_may_not_push_the_other_direction_over_its_limit():
-    both = [steady_state("R1", "", share, 0.2, 0.9) for share in (0.9, 1.19)]
+    both = [steady_state("R1", "", share, 0, 0.2, 0.9) for share in (0.9, 1.19)]
     assert capacity(20, both).qualified_kw == 0
 
 
