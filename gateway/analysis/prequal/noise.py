@@ -21,6 +21,8 @@ _CONCEIVABLE = -4.5
 """Likewise, in the plant's favour. It allows for the worst of thousands of means."""
 _ACCURACY = 0.05
 """TR asks this of the meter. Greater noise may be the plant's own, so it is not averaged away."""
+_LOADED_ROWS = 25
+"""Half of FFR's short support."""
 _BLOCK_ROWS, _MIN_BLOCK_ROWS, _MAX_BLOCKS, _MAX_LAG = 100, 15, 60, 25
 
 Floats = NDArray[np.float64]
@@ -147,9 +149,21 @@ class Noise:
 
 
 def noise_of(trace: Trace, capacity_kw: float) -> Noise:
-    """From the rows in which the signal is at rest. A release or a recovery is left out."""
-    blocks = _resting_blocks(trace)
-    noisy = [block for block in blocks if _turns(block) >= 3]
+    """That at rest, unless the meter is clearly noisier under load. An idle one may show just 0."""
+    row_s, resting, loaded = (
+        _row_s(trace),
+        _resting_blocks(trace),
+        _loaded_blocks(trace, capacity_kw),
+    )
+    at_rest = _estimate(resting, [b for b in resting if _turns(b) >= 3], capacity_kw, row_s)
+    # Random values turn in two rows of three. A plant's own swing or chopping does not.
+    random = [block for block in loaded if 0.35 < _turns(block) / len(block) < 0.85]
+    under_load = _estimate(loaded, random, capacity_kw, row_s)
+    return under_load if under_load.share > 1.5 * at_rest.share else at_rest
+
+
+def _estimate(blocks: list[Floats], noisy: list[Floats], capacity_kw: float, row_s: float) -> Noise:
+    """Zero unless most blocks are noisy. Those with a step or a bend in them are left out."""
     if 2 * len(noisy) <= len(blocks):
         return Noise()
     each = np.array([_covariances(block) for block in noisy])
@@ -162,7 +176,7 @@ def noise_of(trace: Trace, capacity_kw: float) -> Noise:
     # Student's t, to first order: an estimate from few values may be too low.
     values = sum(map(len, compress(noisy, is_calm))) / (1 + 2 * correlations.sum())
     errors = _PROVEN * (1 + (_PROVEN**2 + 1) / (4 * float(values)))
-    return Noise(share, tuple(correlations.tolist()), _row_s(trace), errors)
+    return Noise(share, tuple(correlations.tolist()), row_s, errors)
 
 
 def _row_s(trace: Trace) -> float:
@@ -176,6 +190,13 @@ def _resting_blocks(trace: Trace) -> list[Floats]:
         if is_still and len(power_kw := np.array([kw for _, kw in run])) >= _MIN_BLOCK_ROWS:
             blocks += np.array_split(power_kw, max(len(power_kw) // _BLOCK_ROWS, 1))
     return blocks[:: 1 + len(blocks) // _MAX_BLOCKS]
+
+
+def _loaded_blocks(trace: Trace, capacity_kw: float) -> list[Floats]:
+    power_kw = np.array(trace.power_kw)
+    loaded_kw = power_kw[abs(power_kw - power_kw[0]) > 0.7 * capacity_kw]
+    count = len(loaded_kw) // _LOADED_ROWS
+    return np.array_split(loaded_kw, count)[:: 1 + count // _MAX_BLOCKS] if count else []
 
 
 def _turns(block: Floats) -> int:

@@ -77,7 +77,7 @@ def _noise(results: Results) -> str:
     if not (pct := max((each.noise_pct for each in results.outcomes.values()), default=0)):
         return ""
     words = (
-        f" Its noise at rest is up to {pct:.2g} % of the tested capacity, so figures and "
+        f" Its noise is up to {pct:.2g} % of the tested capacity, so figures and "
         f"capacities are those that the logs prove with {CONFIDENCE_PCT} % confidence."
     )
     if any(each.is_too_noisy for o in results.outcomes.values() for each in o.requirements):
@@ -108,7 +108,7 @@ def headline(results: Results) -> str:
 
 def why_not_reduced(found: Capacity | None) -> str | None:
     if found and not found.qualified_kw and 0 < (k := min(found.k_steady, found.k_dynamic)) < 1:
-        return f"as a reduction to {k * found.tested_kw:g} kW would not meet every limit either"
+        return f"as a reduction to {k * found.tested_kw:g} kW would not pass every limit either"
     return None
 
 

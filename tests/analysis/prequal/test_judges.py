@@ -143,4 +143,4 @@ def test_the_report_says_why_a_reduction_does_not_help(tmp_path):
     subject = Subject({"mfrr_up": 20})
     results = suite(subject, gain=0.9, dead_s=910)
     html = report(results, gather(load_site(write_site(tmp_path)), subject, [], None))
-    assert re.search(r"0 kW qualifies, as a reduction to [\d.]+ kW would not meet every", html)
+    assert re.search(r"0 kW qualifies, as a reduction to [\d.]+ kW would not pass every", html)

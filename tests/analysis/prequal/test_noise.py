@@ -37,6 +37,15 @@ def test_the_error_of_a_mean_is_found_also_where_a_register_repeats(repeats):
     assert noise.error(10) == pytest.approx(2 * (repeats / 100) ** 0.5, rel=0.25)
 
 
+def test_a_meter_that_is_noisy_only_under_load_is_seen_to_be():
+    clean = ffr(kw=106)
+    pairs = zip(clean.trace.power_kw, read(clean.trace, 1).power_kw, strict=True)
+    trace = replace(clean.trace, power_kw=[kw if kw < 0 else shown for kw, shown in pairs])
+    outcome = judge(FFR, clean.trial, trace)
+    assert outcome.passed
+    assert outcome.noise_pct == pytest.approx(2, rel=0.25)
+
+
 def test_a_power_that_settles_at_rest_has_no_noise():
     assert run(UP, RAMP, 0.5, lag_s=20).noise_pct == ffr().noise_pct == 0
 
