@@ -89,13 +89,16 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace, noise: Noise) -> lis
     for number, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True), 1):
         which = f"Activation {number}:"
         supported_s = start_s + full_s + support_s
-        around = pct.between(start_s, supported_s + 1)
+        around, whole = pct.between(start_s, supported_s + 1), pct.between(start_s, end_s)
         minimum = min(
             min(each.band(around).low.between(start_s + full_s, supported_s).values)
             for each in (noise, noise.brief())
         )
-        whole = noise.band(pct.between(start_s, end_s), "any")
-        peak, after = max(whole.high.values), whole.between(supported_s, end_s)
+        peak = max(
+            *noise.band(around, "any").high.values,
+            *noise.brief().band(whole).high.values,
+        )
+        after = noise.band(whole, "any").between(supported_s, end_s)
         # More than was tested is not bought, so it is overdelivery too.
         over = 100 * (peak / min(minimum, 100) - 1) if minimum > 1 else None
         held = f"{which} least power from {full_s:g} s on, for {support_s:g} s"
@@ -107,7 +110,7 @@ def judge_ffr(subject: Subject, trial: Trial, trace: Trace, noise: Noise) -> lis
             ceiling("FFR", f"{which} recovery power", _drawn(after), 25),
         ]
         if support_s < 30:
-            released = noise.of(100).band(pct.between(start_s, end_s)).between(supported_s, end_s)
+            released = noise.of(100).band(whole).between(supported_s, end_s)
             fall = released.steepest_fall(1, floor=0)
             waiting = pct.between(supported_s, supported_s + _RECOVERY_WAIT_S)
             drawn = _drawn(noise.band(waiting, "any"))

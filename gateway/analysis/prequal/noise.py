@@ -1,7 +1,8 @@
-"""The noise of a log's power, and the bounds on the true power that the log proves despite it.
+"""The noise of a log's power at rest, and the bounds on its means that the log proves despite it.
 
-Each judge takes the bound that is against the plant, so noise never helps one to pass. An extreme
-meets its limit only if every bound does, so the risk of a false pass is no more than one bound's.
+Only what the meter shows at rest is averaged away. Anything more may be the plant's own.
+Each judge takes the bound that is against the plant. An extreme meets its limit only if every bound
+does, so the risk of a false pass is no more than one bound's.
 """
 
 import math
@@ -10,6 +11,7 @@ from itertools import compress, groupby
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from gateway.analysis.prequal.trace import STILL_HZ, Series, Trace
@@ -21,8 +23,6 @@ _CONCEIVABLE = -4.5
 """Likewise, in the plant's favour. It allows for the worst of thousands of means."""
 _ACCURACY = 0.05
 """TR asks this of the meter. Greater noise may be the plant's own, so it is not averaged away."""
-_LOADED_ROWS = 25
-"""Half of FFR's short support."""
 _BLOCK_ROWS, _MIN_BLOCK_ROWS, _MAX_BLOCKS, _MAX_LAG = 100, 15, 60, 25
 
 Floats = NDArray[np.float64]
@@ -84,8 +84,8 @@ class Noise:
         return replace(self, errors=_CONCEIVABLE)
 
     def brief(self) -> "Noise":
-        """A second look, for a dip that is shorter than the usual mean, with a smaller margin."""
-        return replace(self, half_span_s=0.3, errors=min(self.errors, 0.4 * self.errors))
+        """With means of 0.3 s, for a limit that a sound plant clears by more than their noise."""
+        return replace(self, half_span_s=0.1)
 
     def of(self, full: float, zero_s: float = math.inf) -> "Noise":
         return replace(self, full=abs(full), zero_s=zero_s)
@@ -104,35 +104,50 @@ class Noise:
         return np.asarray(self.share * self.full * np.sqrt((1 + 2 * alike) / rows))
 
     def band(self, series: Series, window: Window = "centred") -> Band:
-        """Means of 1 s or 11 rows, and shorter ones where the power moves by more than noise."""
+        """Means of 1.1 s or 11 rows, and briefer ones where the power moves by more than noise."""
         if not self.share:
             return Band(series, Series(series.time_s, [0.0] * len(series.values)))
         values = np.array(series.values)
-        mid, error = self._fit(values, *((2, 0) if window == "trailing" else (1, 1)))
-        for sides in ((2, 0), (0, 2)) if window == "any" else ():
-            side, side_error = self._fit(values, *sides)
-            is_better = side_error < 0.9 * error
-            mid, error = np.where(is_better, side, mid), np.where(is_better, side_error, error)
+        half = round(self.half_span_s / min(self.row_s, 0.1)) if self.share <= _ACCURACY else 0
+        mid, error = self._fit(values, half, *((2, 0) if window == "trailing" else (1, 1)))
+        if window == "any":
+            step = _means(values, 0, 2 * half)[0] - _means(values, 2 * half, 0)[0]
+            is_jump = abs(step) > 6 * self._error(np.array(2.0 * half + 1))
+            for sides in ((2, 0), (0, 2)):
+                side, side_error = self._fit(values, half, *sides)
+                is_better = is_jump & (side_error < 0.9 * error)
+                mid, error = np.where(is_better, side, mid), np.where(is_better, side_error, error)
+        is_own = self._scatters(values)
+        mid, error = np.where(is_own, values, mid), np.where(is_own, self.error(0), error)
         margin = self.errors * np.hypot(error, self.error(self.zero_s))
         return Band(Series(series.time_s, mid.tolist()), Series(series.time_s, margin.tolist()))
 
-    def _fit(self, values: Floats, before: int, after: int) -> tuple[Floats, Floats]:
-        """Each value's widest mean that agrees with all of its narrower ones (Lepski's method)."""
-        count, widest = len(values), self.half_span_s / min(self.row_s, 0.1)
-        rows, sums = np.arange(count), np.concatenate(([0.0], np.cumsum(values)))
-        by_chance = math.sqrt(2 * math.log(count)) + 1.2
-        mid, error = values, self._error(np.ones(count))
-        low, high = mid - by_chance * error, mid + by_chance * error
-        for part in (0.2, 0.4, 0.6, 1) if self.share <= _ACCURACY else ():
-            first = np.maximum(rows - before * round(part * widest), 0)
-            end = np.minimum(rows + after * round(part * widest) + 1, count)
-            size = (end - first).astype(np.float64)
-            mean, mean_error = (sums[end] - sums[first]) / size, self._error(size)
-            agrees = (low <= mean) & (mean <= high)
-            mid, error = np.where(agrees, mean, mid), np.where(agrees, mean_error, error)
-            low = np.where(agrees, np.maximum(low, mean - by_chance * mean_error), np.inf)
-            high = np.minimum(high, mean + by_chance * mean_error)
+    def _fit(self, values: Floats, half: int, before: int, after: int) -> tuple[Floats, Floats]:
+        """A mean gives way to any briefer one, down to one row, that noise cannot explain."""
+        by_chance = math.sqrt(2 * math.log(len(values))) + 0.9  # Once in some 50 series.
+        mid, rows = _means(values, before * half, after * half)
+        error = self._error(rows)
+        while half:
+            half //= 2
+            mean, brief_rows = _means(values, before * half, after * half)
+            mean_error = self._error(brief_rows)
+            apart = np.sqrt(np.maximum(mean_error**2 - error**2, (error / 2) ** 2))
+            stands_out = abs(mean - mid) > by_chance * apart
+            mid, error = np.where(stands_out, mean, mid), np.where(stands_out, mean_error, error)
         return mid, error
+
+    def _scatters(self, values: Floats) -> NDArray[np.bool_]:
+        """The stretches that swing or chop by more than at rest. A step or a ramp does neither."""
+        course = np.median(sliding_window_view(np.pad(values, 5, "edge"), 11), axis=1)
+        # Capped, so that one spike does not mark a whole stretch.
+        squares = np.minimum(((values - course) / self.error(0)) ** 2, 6.25)
+        variance = 2 + 4 * sum(each**2 for each in self.correlations)
+        found = np.zeros(len(values), dtype=bool)
+        for half in (25, 150):
+            mean, rows = _means(squares, half, half)
+            is_over = mean > 1 + 4 * np.sqrt(variance / rows)
+            found |= _means(is_over.astype(np.float64), half, half)[0] > 0
+        return found
 
     def time_to_pass(self, series: Series, level: float) -> float | None:
         """When it had surely risen to `level`, and stayed there until it was clear of the noise."""
@@ -148,22 +163,18 @@ class Noise:
         return None
 
 
+def _means(values: Floats, before: int, after: int) -> tuple[Floats, Floats]:
+    """The mean around each value, and how many rows it has."""
+    rows, sums = np.arange(len(values)), np.concatenate(([0.0], np.cumsum(values)))
+    first, end = np.maximum(rows - before, 0), np.minimum(rows + after + 1, len(values))
+    size = (end - first).astype(np.float64)
+    return (sums[end] - sums[first]) / size, size
+
+
 def noise_of(trace: Trace, capacity_kw: float) -> Noise:
-    """That at rest, unless the meter is clearly noisier under load. An idle one may show just 0."""
-    row_s, resting, loaded = (
-        _row_s(trace),
-        _resting_blocks(trace),
-        _loaded_blocks(trace, capacity_kw),
-    )
-    at_rest = _estimate(resting, [b for b in resting if _turns(b) >= 3], capacity_kw, row_s)
-    # Random values turn in two rows of three. A plant's own swing or chopping does not.
-    random = [block for block in loaded if 0.35 < _turns(block) / len(block) < 0.85]
-    under_load = _estimate(loaded, random, capacity_kw, row_s)
-    return under_load if under_load.share > 1.5 * at_rest.share else at_rest
-
-
-def _estimate(blocks: list[Floats], noisy: list[Floats], capacity_kw: float, row_s: float) -> Noise:
-    """Zero unless most blocks are noisy. Those with a step or a bend in them are left out."""
+    """Zero unless most of the rest is noisy. Blocks with a step or a bend in them are left out."""
+    blocks = _resting_blocks(trace, capacity_kw)
+    noisy = [block for block in blocks if _turns(block) >= 3]
     if 2 * len(noisy) <= len(blocks):
         return Noise()
     each = np.array([_covariances(block) for block in noisy])
@@ -176,27 +187,23 @@ def _estimate(blocks: list[Floats], noisy: list[Floats], capacity_kw: float, row
     # Student's t, to first order: an estimate from few values may be too low.
     values = sum(map(len, compress(noisy, is_calm))) / (1 + 2 * correlations.sum())
     errors = _PROVEN * (1 + (_PROVEN**2 + 1) / (4 * float(values)))
-    return Noise(share, tuple(correlations.tolist()), row_s, errors)
+    return Noise(share, tuple(correlations.tolist()), _row_s(trace), errors)
 
 
 def _row_s(trace: Trace) -> float:
     return (trace.time_s[-1] - trace.time_s[0]) / (len(trace.time_s) - 1) or 1.0
 
 
-def _resting_blocks(trace: Trace) -> list[Floats]:
+def _resting_blocks(trace: Trace, capacity_kw: float) -> list[Floats]:
+    """The signal is as at the start, and the power has come back too."""
     blocks: list[Floats] = []
     rows = zip(trace.signal, trace.power_kw, strict=True)
     for is_still, run in groupby(rows, lambda row: abs(row[0] - trace.signal[0]) <= STILL_HZ):
         if is_still and len(power_kw := np.array([kw for _, kw in run])) >= _MIN_BLOCK_ROWS:
             blocks += np.array_split(power_kw, max(len(power_kw) // _BLOCK_ROWS, 1))
+    rest_kw = np.median(trace.power_kw[:_MIN_BLOCK_ROWS])
+    blocks = [block for block in blocks if abs(block.mean() - rest_kw) < 0.1 * capacity_kw]
     return blocks[:: 1 + len(blocks) // _MAX_BLOCKS]
-
-
-def _loaded_blocks(trace: Trace, capacity_kw: float) -> list[Floats]:
-    power_kw = np.array(trace.power_kw)
-    loaded_kw = power_kw[abs(power_kw - power_kw[0]) > 0.7 * capacity_kw]
-    count = len(loaded_kw) // _LOADED_ROWS
-    return np.array_split(loaded_kw, count)[:: 1 + count // _MAX_BLOCKS] if count else []
 
 
 def _turns(block: Floats) -> int:

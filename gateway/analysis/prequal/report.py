@@ -77,8 +77,11 @@ def _noise(results: Results) -> str:
     if not (pct := max((each.noise_pct for each in results.outcomes.values()), default=0)):
         return ""
     words = (
-        f" Its noise is up to {pct:.2g} % of the tested capacity, so figures and "
-        f"capacities are those that the logs prove with {CONFIDENCE_PCT} % confidence."
+        f" Its noise at rest is up to {pct:.2g} % of the tested capacity, so figures and "
+        f"capacities are proven, with {CONFIDENCE_PCT} % confidence, only for means: of 0.3 s for "
+        "FFR's least power and overdelivery, and otherwise of at least 1.1 s and 11 rows. "
+        "A briefer excursion counts where it stands out from the noise, and is not ruled out "
+        "where it does not."
     )
     if any(each.is_too_noisy for o in results.outcomes.values() for each in o.requirements):
         words += (

@@ -48,7 +48,7 @@ class Outcome:
     """The frequency meter's, where the log does not show that its signal went through it."""
     is_meter_late: bool = False
     noise_pct: float = 0.0
-    """The standard deviation of the power's noise, in percent of the capacity."""
+    """The standard deviation of the power's noise at rest, in percent of the capacity."""
 
     @property
     def passed(self) -> bool:

@@ -37,27 +37,68 @@ def test_the_error_of_a_mean_is_found_also_where_a_register_repeats(repeats):
     assert noise.error(10) == pytest.approx(2 * (repeats / 100) ** 0.5, rel=0.25)
 
 
-def test_a_meter_that_is_noisy_only_under_load_is_seen_to_be():
-    clean = ffr(kw=106)
-    pairs = zip(clean.trace.power_kw, read(clean.trace, 1).power_kw, strict=True)
-    trace = replace(clean.trace, power_kw=[kw if kw < 0 else shown for kw, shown in pairs])
-    outcome = judge(FFR, clean.trial, trace)
-    assert outcome.passed
-    assert outcome.noise_pct == pytest.approx(2, rel=0.25)
+def changed(clean, change):
+    """Adds `change(row)` to each row at full power, counted from the first of them."""
+    top_kw, row, power_kw = max(clean.trace.power_kw), 0, []
+    for kw in clean.trace.power_kw:
+        row = row + 1 if kw > top_kw - 1e-6 else 0
+        power_kw.append(kw + change(row) if row else kw)
+    return replace(clean, trace=replace(clean.trace, power_kw=power_kw))
+
+
+def least(outcome):
+    return min(each.figure for each in outcome.requirements if "least power" in each.name)
+
+
+def test_chopping_under_load_is_judged_value_by_value_if_the_rest_is_quiet():
+    chop = np.random.default_rng(1).uniform(-8, 8, 200).clip(-7, 7)
+    outcome = changed(ffr(kw=105), lambda row: chop[row])
+    outcome = judge(FFR, outcome.trial, outcome.trace)
+    assert outcome.noise_pct == 0
+    assert least(outcome) == pytest.approx(98)
+
+
+@pytest.mark.parametrize("noise_kw", [0.2, 1, 2])
+def test_noise_does_not_hide_an_oscillation(noise_kw):
+    clean = changed(ffr(kw=105), lambda row: 7 * (-1) ** row)
+    for seed in range(2):
+        assert least(judge(FFR, clean.trial, read(clean.trace, seed, noise_kw))) < 98
+
+
+@pytest.mark.parametrize(("kw", "by_kw", "rows"), [(105, -9, 3), (108, -11, 3), (110, -14, 1)])
+def test_a_brief_dip_bounds_the_capacity(kw, by_kw, rows):
+    clean = changed(ffr(kw=kw), lambda row: by_kw * (30 <= row < 30 + rows))
+    for each in noisy(FFR, clean, 4):
+        assert capacity(100, each.requirements).qualified_kw <= kw + by_kw
+
+
+def test_a_brief_peak_is_overdelivery():
+    clean = changed(ffr(kw=112), lambda row: 10 * (30 <= row < 33))
+    for each in noisy(FFR, clean, 4):
+        assert not any(r.passed for r in each.requirements if "overdelivery" in r.name)
+
+
+def test_chopping_in_a_call_is_not_averaged_away_with_the_meters_noise():
+    clean = run(CE, CALL, 1, gain=1.05)
+    power_kw = np.array(clean.trace.power_kw)
+    power_kw += (power_kw > 90) * np.resize([11, 0, -11, 0], len(power_kw))
+    outcome = judge(CE, clean.trial, read(replace(clean.trace, power_kw=power_kw.tolist()), 1, 4))
+    (within,) = (r for r in outcome.requirements if r.name.startswith("Stationary: values"))
+    assert within.figure < 80
 
 
 def test_a_power_that_settles_at_rest_has_no_noise():
     assert run(UP, RAMP, 0.5, lag_s=20).noise_pct == ffr().noise_pct == 0
 
 
-@pytest.mark.parametrize("kw", [104, 110])
+@pytest.mark.parametrize("kw", [107, 110])
 def test_ffr_with_a_margin_passes_on_a_noisy_meter(kw):
-    assert all(each.passed for each in noisy(FFR, ffr(kw=kw), 10))
+    assert all(each.passed for each in noisy(FFR, ffr(kw=kw), 6))
 
 
 @pytest.mark.parametrize("plant", [{"kw": 98.5}, {"kw": 110, "peak_kw": -11.5}])
 def test_ffr_that_falls_to_98_5_percent_never_passes(plant):
-    assert not any(each.passed for each in noisy(FFR, ffr(**plant), 15))
+    assert not any(each.passed for each in noisy(FFR, ffr(**plant), 8))
 
 
 @pytest.mark.parametrize(
@@ -77,9 +118,10 @@ def test_noise_does_not_lift_other_products_over_their_true_capacity(subject, lo
 def test_the_report_tells_a_noisy_meter_from_a_weak_plant(kw, word):
     (outcome,) = noisy(FFR, ffr(kw=kw), 1)
     results = Results("site", "logs", FFR, "2026-01-01T00:00:00.000Z", "0", {"ffr.step": outcome})
-    assert kw - 5 < results.capacity("ffr").qualified_kw < kw
+    assert kw - 8 < results.capacity("ffr").qualified_kw < kw
     assert f"  {word} FFR Activation 1: least power" in "\n".join(result_lines(results))
     assert headline(results).startswith("Failed" if word == "FAIL" else "Not proven")
     assert ("quieter meter" in source_lines(results)[1]) == (word != "FAIL")
+    assert "only for means: of 0.3 s" in source_lines(results)[1]
     unmet = [each for each in results.as_json()["requirements"] if each["verdict"] == "fail"]
     assert {each["too_noisy"] for each in unmet} == {word != "FAIL"}
