@@ -79,6 +79,14 @@ def test_nothing_little_or_the_opposite_fails_most_of_a_swing(product):
             assert judged(product, asked, given)["activation_quality_active_pct"] < most_pct, number
 
 
+@pytest.mark.parametrize("product", ["fcr_n", "fcr_ce", "afrr"])
+def test_half_the_gain_fails_most_of_a_wandering_request(product):
+    asked = requests(product, np.random.default_rng(4))[2]
+    for given in (asked / 2, plant(asked, *RULES[product][1][0]) / 2):
+        found = judged(product, asked, given)
+        assert max(found["activation_quality_pct"], found["overall_pct"]) < 50
+
+
 @pytest.mark.parametrize("product", STEPS_S)
 @pytest.mark.parametrize("period", [30, 60, 135, 240, 450])
 def test_only_a_plant_that_follows_earns_an_active_score(product, period):
@@ -114,9 +122,10 @@ def test_dropping_rows_does_not_pay(product):
                     assert whole[key] is None or (found[key] or 0) <= whole[key], (key, every)
 
 
-def test_dropping_a_whole_missed_activation_does_not_pay():
+def test_a_dropped_activation_counts_as_missed_in_the_quality():
     asked = 50.0 * (ROWS % 750 // 250 == 1)
     given = asked * (ROWS < 750)
     kept = (ROWS < 995) | (ROWS >= 1280)  # The last miss is 30 s after the request ends.
     whole, found = judged("fcr_ce", asked, given), judged("fcr_ce", asked, given, kept)
-    assert found["activation_quality_up_pct"] <= whole["activation_quality_up_pct"] < 60
+    assert found["activation_quality_pct"] <= whole["activation_quality_pct"]
+    assert found["activation_quality_up_pct"] == pytest.approx(100 * kept.mean(), abs=1e-3)

@@ -9,7 +9,7 @@ from gateway.analysis.delivery.series import Array, Delivery, Mask, known
 from gateway.analysis.delivery.silence import lacks_energy, overdue, silent_after_gap
 from gateway.analysis.delivery.suspicion import Suspicion
 from gateway.analysis.delivery.timeline import Window
-from gateway.analysis.delivery.tracking import astray, under_half
+from gateway.analysis.delivery.tracking import MIN_SHARE, astray, gives_under
 
 ROUNDING = 1e-5
 _JUST_OVER = 1e-3
@@ -33,6 +33,27 @@ def unseen_kw(requested_kw: Array, max_kw: Array) -> Array:
     steps_kw = np.pad(known(abs(np.diff(requested_kw))), (2, 1))
     nearby_kw = np.maximum(np.maximum(steps_kw[:-2], steps_kw[1:-1]), steps_kw[2:])
     found: Array = np.minimum(nearby_kw, max_kw)
+    return found
+
+
+def widened(
+    rule: Rule, edge_kw: Array | float, tolerance_kw: Array | float, accuracy_kw: Array | float
+) -> Array:
+    """The corridor's upper edge, from the channel's."""
+    away = edge_kw * (1 + rule.over) + tolerance_kw
+    short = edge_kw * (1 - rule.under) + accuracy_kw
+    return np.where(edge_kw >= 0, away, short)
+
+
+def _undecided(delivery: Delivery, own: slice, is_outside: Mask) -> Mask:
+    """The own rows, less those that have missed whatever else is found: outside, with no excuse."""
+    found = np.zeros(len(delivery.time_s), bool)
+    has_gap = delivery.is_missing.any() or (
+        delivery.is_blind is not None and delivery.is_blind.any()
+    )
+    found[own] = True if has_gap else ~is_outside
+    if delivery.in_doubt is not None:
+        found[own] |= delivery.in_doubt[own]
     return found
 
 
@@ -68,17 +89,10 @@ class Corridors:
         if delivery.is_sampled:
             accuracy_kw = accuracy_kw + unseen_kw(requested_kw, tolerance_kw)[own]
 
-        def widened(edge_kw: Array) -> Array:
-            away = edge_kw * (1 + rule.over) + tolerance_kw[own]
-            short = edge_kw * (1 - rule.under) + accuracy_kw
-            return np.where(edge_kw >= 0, away, short)
-
-        lower_kw, upper_kw = -widened(-min_kw), widened(max_kw)
+        lower_kw = -widened(rule, -min_kw, tolerance_kw[own], accuracy_kw)
+        upper_kw = widened(rule, max_kw, tolerance_kw[own], accuracy_kw)
         signs = overdue(delivery, window, meter_kw, tolerance_kw)
         is_late = lacks_energy(delivery, window, meter_kw)[own]
-        is_asked = abs(requested_kw) > tolerance_kw
-        is_short = is_asked & under_half(delivery)
-        is_late |= astray(delivery, window, rule, meter_kw, is_asked, is_short)[own]
         if signs is not None:
             is_late |= signs[own] != 0
             something_kw = (meter_kw + _JUST_OVER * delivery.capacity_kw)[own]
@@ -86,11 +100,20 @@ class Corridors:
             np.minimum(upper_kw, -something_kw, out=upper_kw, where=signs[own] < 0)
         slack_kw, given_kw = ROUNDING * delivery.capacity_kw[own], delivery.given_kw[own]
         is_outside = ~((given_kw >= lower_kw - slack_kw) & (given_kw <= upper_kw + slack_kw))
+        is_asked = abs(requested_kw) > tolerance_kw
+        is_short = is_asked & gives_under(delivery, MIN_SHARE)
+        among = _undecided(delivery, own, is_outside)
+        if self._closing_kw:  # aFRR owes nothing until a request has stood for 30 s.
+            stood_s = np.where((low_kw > 0) | (high_kw < 0), window.time_s, -np.inf)
+            among &= window.time_s - np.maximum.accumulate(stood_s) < rule.full_s
+        is_late |= astray(
+            delivery, window, rule, meter_kw, is_asked=is_asked, is_short=is_short, among=among
+        )[own]
         is_suspect = self._suspicion.after_gaps(
             delivery,
             window,
             is_asked=is_asked[own],
-            is_short=is_short[own],
+            is_short=(is_asked & gives_under(delivery, 0.5))[own],
             is_late=is_late,
             is_outside=is_outside,
         )

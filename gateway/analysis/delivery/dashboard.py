@@ -17,7 +17,8 @@ _METHOD = (
     "The corridor spans any response at the product's speed, widened by the tolerances. "
     "Missing data, test mode and time with no trusted frequency count as not delivered.",
     "The overall figure weighs the quality by the time in activation, and the availability by the "
-    "time sold. This is the gateway's own evaluation, not a TSO's settlement.",
+    "time sold. An assumed availability counts only as far as the plant delivered when tested. "
+    "This is the gateway's own evaluation, not a TSO's settlement.",
 )
 
 
@@ -41,19 +42,36 @@ def unjudged(found: Figures) -> str:
 
 
 def while_activated(found: Figures) -> str | None:
-    """Said where time that asked little or nothing of the plant lifts the overall figure."""
+    """Said where time that asked little or nothing of the plant lifts the other figures."""
     active_pct, overall_pct = found["activation_quality_active_pct"], found["overall_pct"]
     if active_pct is None and found["untested_s"]:
         return (
             "No request was long or large enough to test the plant, and it gave none in full. "
             "The quality therefore does not show that it delivers."
         )
-    if active_pct is None or overall_pct is None or active_pct >= min(overall_pct, 95):
+    if active_pct is None and not found["availability_is_known"]:
+        return (
+            "Nothing tested the plant and its availability is assumed, so it has no overall figure."
+        )
+    if active_pct is None or overall_pct is None:
         return None
-    when = "While activated or without data" if found["missing_s"] else "While activated"
+    if active_pct >= min(max(overall_pct, found["activation_quality_pct"]), 95):
+        return None
+    share, tested_s = figure(active_pct, "%"), found["tested_s"]
+    text = f"The plant delivered {share} of the {tested_s:,.0f} s that tested it"
+    if found["missing_s"]:
+        text += ", after the charge for missing data"
+    kinds = "tested_s", "untested_s", "missing_s", "unjudged_s"
+    others = {
+        "in which too little of the request was due to test it": found["untested_s"],
+        "with nothing requested": found["provision_s"] - sum(found[kind] for kind in kinds),
+    }
+    reasons = [f"{time_s:,.0f} s {words}" for words, time_s in others.items() if time_s >= 1]
+    reasons += ["availability"] * (overall_pct > found["activation_quality_pct"])
     return (
-        f"{when}, the plant delivered {figure(active_pct, '%')} of the time. The overall "
-        "figure is higher because it also counts availability, and any time with nothing requested."
+        f"{text}. The headline figures also count {', and '.join(reasons)}."
+        if reasons
+        else f"{text}."
     )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from gateway.analysis.delivery import settlement
 from gateway.analysis.delivery.corridor import ROUNDING, Corridor
+from gateway.analysis.delivery.gap_ends import DOWN, UP, ZERO, GapEnds
 from gateway.analysis.delivery.responses import ActivationTimes, Deviation
 from gateway.analysis.delivery.rules import Tolerances, family
 from gateway.analysis.delivery.series import Array, Delivery, Mask, known
-from gateway.analysis.delivery.tracking import MIN_SHARE
 
 Figures = dict[str, Any]
 
@@ -50,7 +50,7 @@ def _is_proof(delivery: Delivery, band: Corridor, tolerances: Tolerances) -> Mas
     due_kw = np.minimum(sign * band.lower_kw, sign * band.upper_kw)
     is_given = sign * delivery.given_kw >= size_kw - (tolerances.meter + ROUNDING) * capacity_kw
     is_given &= size_kw > tolerances.absolute * capacity_kw
-    found: Mask = is_given | (due_kw > MIN_SHARE * size_kw + tolerances.meter * capacity_kw)
+    found: Mask = is_given | (due_kw > size_kw / 2 + tolerances.meter * capacity_kw)
     return found
 
 
@@ -65,8 +65,8 @@ class Kpis:
         self._lost_kwh: dict[str, float] = {}
         self._afrr_kwh: Counter[str] = Counter()
         self._mfrr = settlement.MfrrCheck(dated)
-        self._times = ActivationTimes(self._full_s, tolerances)
-        self._deviation = Deviation(tolerances)
+        self._times = ActivationTimes(tolerances.rule(product), tolerances)
+        self._deviation, self._gaps = Deviation(tolerances), GapEnds(tolerances.absolute)
 
     def add(self, delivery: Delivery, band: Corridor, failed: Mask, unjudged: Mask) -> None:
         sold, missing, requested_kw = (
@@ -94,6 +94,7 @@ class Kpis:
         self._unjudged_s += np.bincount(states[unjudged], delivery.lasts_s[unjudged], len(_STATES))
         self._capacity_kw = max(self._capacity_kw, float(delivery.capacity_kw.max()))
         self._knows_availability = delivery.can_up is not None
+        self._gaps.add(delivery)
         self._times.add(delivery, failed & ~missing)
         self._deviation.add(delivery, band, sold & ~missing & ~unjudged)
         for key, kw in (("lost", delivery.lost_kw), ("least_lost", delivery.min_lost_kw)):
@@ -103,6 +104,18 @@ class Kpis:
             self._afrr_kwh.update(settlement.afrr_energy(delivery, band, unjudged))
         if self._family == "mfrr":
             self._mfrr.add(delivery)
+
+    def _shown(self, judged_s: Array) -> float | None:
+        """How far the plant bore out an assumed availability, by delivering when called."""
+        tested = _SOLD & (_UP ^ _DOWN)
+        met_s, missed_s, lost_s = (
+            float(judged_s.sum(where=each))
+            for each in (tested & _INSIDE, tested & ~_INSIDE, _SOLD & _MISSING)
+        )
+        if met_s + missed_s <= 1e-6:
+            return None
+        # Gaps may hide as many misses again.
+        return met_s / (met_s + missed_s + min(missed_s, lost_s))
 
     def figures(self) -> Figures:
         judged_s = self._seconds - self._unjudged_s
@@ -114,17 +127,20 @@ class Kpis:
             all_s = seconds(among, of_s)
             return 100 * seconds(good & among, of_s) / all_s if all_s > 1e-6 else None
 
-        def tested_pct(among: Mask) -> float | None:
-            """Missing time counts against each direction, as it may hide a miss in any."""
-            is_tested = seconds(among, judged_s) > 1e-6
-            return share_pct(_INSIDE, among | _MISSING, judged_s) if is_tested else None
+        def tested_pct(among: Mask, ways: int) -> float | None:
+            """A gap counts in full against the directions at its ends, and else pro rata."""
+            if (tested_s := seconds(among, judged_s)) <= 1e-6:
+                return None
+            own_s = self._gaps.seconds(ways)
+            share_s = (seconds(_MISSING) - own_s) * tested_s / seconds(~_MISSING, judged_s)
+            return 100 * seconds(among & _INSIDE, judged_s) / (tested_s + own_s + share_s)
 
         quality_pct = share_pct(_INSIDE, _SOLD, judged_s)
         availability_pct = share_pct(_CAN_UP & _CAN_DOWN)
         active_s, provided_s = seconds(_ACTIVE | _MISSING), seconds(_SOLD)
-        overall_pct = None
-        if quality_pct is not None and availability_pct is not None:
-            weighed = quality_pct * active_s + availability_pct * provided_s
+        overall_pct, shown = None, 1.0 if self._knows_availability else self._shown(judged_s)
+        if quality_pct is not None and availability_pct is not None and shown is not None:
+            weighed = quality_pct * active_s + shown * availability_pct * provided_s
             overall_pct = weighed / (active_s + provided_s)
         found: Figures = {
             "capacity_kw": self._capacity_kw,
@@ -137,10 +153,10 @@ class Kpis:
             "unjudged_s": seconds(_SOLD, self._unjudged_s),
             "full_activation_s": self._full_s,
             "activation_quality_pct": quality_pct,
-            "activation_quality_active_pct": tested_pct(_UP ^ _DOWN),
-            "activation_quality_up_pct": tested_pct(_UP & ~_DOWN),
-            "activation_quality_down_pct": tested_pct(_DOWN & ~_UP),
-            "activation_quality_zero_pct": tested_pct(_UP & _DOWN),
+            "activation_quality_active_pct": tested_pct(_UP ^ _DOWN, UP | DOWN),
+            "activation_quality_up_pct": tested_pct(_UP & ~_DOWN, UP),
+            "activation_quality_down_pct": tested_pct(_DOWN & ~_UP, DOWN),
+            "activation_quality_zero_pct": tested_pct(_UP & _DOWN, ZERO),
             "availability_pct": availability_pct,
             "availability_up_pct": share_pct(_CAN_UP),
             "availability_down_pct": share_pct(_CAN_DOWN),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gateway.analysis.delivery.corridor import ROUNDING, Corridor
-from gateway.analysis.delivery.rules import Tolerances
+from gateway.analysis.delivery.corridor import ROUNDING, Corridor, widened
+from gateway.analysis.delivery.rules import Rule, Tolerances
 from gateway.analysis.delivery.series import Delivery, Mask, held
 
 HISTOGRAM_PCT = (-20, -10, -5, -2, -1, 1, 2, 5, 10, 20)
@@ -18,31 +18,40 @@ HISTOGRAM_PCT = (-20, -10, -5, -2, -1, 1, 2, 5, 10, 20)
 class _Change:
     at_s: float
     sign: float
-    goal_kw: float
+    goals_kw: tuple[float, float]
+    """The request within the meter's accuracy, and the near edge of the corridor around it."""
     is_needed: bool
-    """Not where the power was half way there already, as when an unanswered request is released."""
+    """Not where the power had a head start, as when a request that it never met is released."""
+    was_inside: bool
+    """Whether the power was past that edge before."""
     is_behind: bool = False
     took_s: float | None = None
+    entered_s: float | None = None
     watched_s: float = 0.0
 
-    def watch(self, delivery: Delivery, failed: Mask, first: int, stop: int) -> None:
-        if self.took_s is None and stop > first:
-            is_reached = self.sign * (delivery.given_kw[first:stop] - self.goal_kw) >= 0
-            self.watched_s = float(delivery.time_s[stop - 1]) - self.at_s
-            if is_reached.any():
-                stop = first + int(is_reached.argmax())
-                self.took_s = float(delivery.time_s[stop]) - self.at_s
-            self.is_behind |= bool(failed[first:stop].any())
+    def watch(self, delivery: Delivery, failed: Mask, first: int, stop: int, full_s: float) -> None:
+        if self.took_s is not None or stop <= first:
+            return
+        ages_s, given_kw = delivery.time_s[first:stop] - self.at_s, delivery.given_kw[first:stop]
+        is_reached, is_inside = (self.sign * (given_kw - kw) >= 0 for kw in self.goals_kw)
+        self.watched_s, is_due = float(ages_s[-1]), ages_s <= full_s
+        if self.entered_s is None and is_inside.any():
+            self.entered_s = float(ages_s[is_inside.argmax()])
+        if is_reached.any():
+            self.took_s = float(ages_s[is_reached.argmax()])
+            is_due &= ages_s < self.took_s
+        self.is_behind |= bool((failed[first:stop] & is_due).any())
 
 
 class ActivationTimes:
     """A single change has no other within the full activation time of it.
 
-    It is in time if it arrives within that time, and stays inside the corridor on its way.
+    It is in time if it arrives within that time, and stays inside the corridor on its way. A power
+    that settles beside the request, but inside the corridor, arrived when it came that near.
     """
 
-    def __init__(self, full_s: float, tolerances: Tolerances) -> None:
-        self._full_s, self._tolerances = full_s, tolerances
+    def __init__(self, rule: Rule, tolerances: Tolerances) -> None:
+        self._rule, self._full_s, self._tolerances = rule, rule.full_s, tolerances
         self._last_kw, self._moved_s = math.nan, -math.inf
         self._given_kw = math.nan
         self._open: _Change | None = None
@@ -58,7 +67,8 @@ class ActivationTimes:
         rows = known.take(moves)
         moved_s = time_s.take(rows)
         if self._open:
-            self._open.watch(delivery, failed, 0, rows[0] if len(rows) else len(time_s))
+            stop = rows[0] if len(rows) else len(time_s)
+            self._open.watch(delivery, failed, 0, stop, self._full_s)
             if len(rows) and moved_s[0] - self._open.at_s < self._full_s:
                 self._open = None
             elif len(rows):
@@ -66,33 +76,53 @@ class ActivationTimes:
         is_rested = np.diff(moved_s, prepend=self._moved_s, append=np.inf) >= self._full_s
         for index in np.flatnonzero(is_rested[:-1] & is_rested[1:]):
             row, step_kw = rows[index], float(steps_kw[moves[index]])
-            capacity_kw, sign = float(delivery.capacity_kw[row]), math.copysign(1, step_kw)
+            capacity_kw = float(delivery.capacity_kw[row])
             if capacity_kw and abs(step_kw) > self._tolerances.absolute * capacity_kw:
-                short_kw = sign * (self._tolerances.meter + ROUNDING) * capacity_kw
                 before_kw = float(given_kw[row - 1]) if row else math.nan
                 before_kw = self._given_kw if math.isnan(before_kw) else before_kw
-                to_kw = float(requested_kw[row])
-                is_there = sign * (to_kw - before_kw) < abs(step_kw) / 2
-                self._open = _Change(float(time_s[row]), sign, to_kw - short_kw, not is_there)
+                self._open = self._change(delivery, row, step_kw, before_kw)
                 is_last = index == len(rows) - 1
-                self._open.watch(delivery, failed, row, len(time_s) if is_last else rows[index + 1])
+                stop = len(time_s) if is_last else rows[index + 1]
+                self._open.watch(delivery, failed, row, stop, self._full_s)
                 if not is_last:
                     self._close()
         self._last_kw = float(requested_kw[known[-1]]) if len(known) else self._last_kw
         self._given_kw = self._given_kw if np.isnan(given_kw[-1]) else float(given_kw[-1])
         self._moved_s = float(moved_s[-1]) if len(rows) else self._moved_s
 
+    def _change(self, delivery: Delivery, row: int, step_kw: float, before_kw: float) -> _Change:
+        to_kw, sign = float(delivery.requested_kw[row]), math.copysign(1, step_kw)
+        from_kw, capacity_kw = to_kw - step_kw, float(delivery.capacity_kw[row])
+        accuracy_kw = (self._tolerances.meter + ROUNDING) * capacity_kw
+        slack_kw = (self._tolerances.absolute + ROUNDING) * capacity_kw, accuracy_kw
+        edge_kw = -sign * float(widened(self._rule, -sign * to_kw, *slack_kw))
+        is_ahead = sign * (before_kw - from_kw) > abs(step_kw) / 2
+        if sign * from_kw < 0:  # A release.
+            is_ahead |= sign * before_kw > float(widened(self._rule, sign * from_kw, *slack_kw))
+        return _Change(
+            float(delivery.time_s[row]),
+            sign,
+            (to_kw - sign * accuracy_kw, edge_kw),
+            is_needed=not is_ahead,
+            was_inside=sign * (before_kw - edge_kw) >= 0,
+        )
+
     def _close(self) -> None:
         change, self._open = self._open, None
-        if change and change.took_s is not None:
-            if not change.is_needed:
-                return
-            self._reached += 1
-            self._in_time += change.took_s <= self._full_s and not change.is_behind
-            self._min_s = min(self._min_s, change.took_s)
-            self._max_s = max(self._max_s, change.took_s)
-        elif change and change.watched_s >= self._full_s:
+        if change is None or (change.took_s is None and change.watched_s < self._full_s):
+            return
+        took_s, is_needed = change.took_s, change.is_needed
+        if not change.is_behind and (took_s is None or took_s > self._full_s):
+            took_s = took_s if change.entered_s is None else change.entered_s
+            is_needed &= not change.was_inside
+        if took_s is None:
             self._never += 1
+            return
+        is_in_time = took_s <= self._full_s and not change.is_behind
+        if is_needed or not is_in_time:
+            self._reached += 1
+            self._in_time += is_in_time
+            self._min_s, self._max_s = min(self._min_s, took_s), max(self._max_s, took_s)
 
     def figures(self) -> dict[str, Any]:
         self._close()

@@ -15,6 +15,9 @@ FCR_D_S, FCR_D_SHARE, FCR_D_ENERGY_S = 7.5, 0.86, 3.2
 """Nordic Technical Requirements for FCR, v1.1, requirements 2 and 3."""
 _FCR_D_RAMP_S = 0.4 / 0.24
 """The test's frequency takes this much of those 7.5 s to ask for everything."""
+GAIN_SPAN = 3
+MEMORY = GAIN_SPAN + 1.5
+"""In full activation times: over which a plant's gain is judged, and with what led up to that."""
 
 
 class Rule(NamedTuple):
@@ -50,8 +53,8 @@ class Tolerances:
         return _RULES[product.removesuffix("_up").removesuffix("_down")]
 
     def memory_s(self, products: Iterable[str]) -> float:
-        """How far back a corridor looks: to a request that is due, and to what led up to that."""
-        return 2 * max([5.0, *(self.rule(name).full_s for name in products)])
+        """How far back a corridor looks: to the oldest request that bears on it."""
+        return max([10.0, *(MEMORY * self.rule(name).full_s for name in products)])
 
 
 def family(product: str) -> str:

@@ -31,10 +31,16 @@ def _slowest(product: str) -> Slowest | None:
     return next((each for name, each in _SLOWEST.items() if product.startswith(name)), None)
 
 
+def _as_last_seen(delivery: Delivery, values: Array) -> Array:
+    """Request and power are held together, so that a blank in one does not part them."""
+    is_missing = delivery.is_missing
+    return held(np.where(is_missing, np.nan, values)) if is_missing.any() else values
+
+
 def _is_still(delivery: Delivery, nothing_kw: Array) -> Mask:
     """A product's share of the power is inferred, so the meter must show nothing either."""
     moved_kw = np.maximum(abs(delivery.given_kw), abs(delivery.power_kw - delivery.baseline_kw))
-    return held(moved_kw) <= nothing_kw
+    return _as_last_seen(delivery, moved_kw) <= nothing_kw
 
 
 def overdue(
@@ -43,7 +49,7 @@ def overdue(
     """The request's sign where even the slowest plant would have moved by now, and this has not."""
     if (slowest := _slowest(delivery.product)) is None:
         return None
-    time_s, requested_kw = delivery.time_s, held(delivery.requested_kw)
+    time_s, requested_kw = delivery.time_s, _as_last_seen(delivery, delivery.requested_kw)
     is_still = _is_still(delivery, nothing_kw)
     excess_kw = abs(requested_kw) - (nothing_kw + tolerance_kw)
     unmet = np.flatnonzero(is_still & (excess_kw > 0))

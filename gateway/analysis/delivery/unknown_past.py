@@ -1,6 +1,6 @@
 """Where data begins, the power may be answering a request never seen.
 
-A gap earns no such allowance, or dropping rows would raise a score. It only hides when the request
+A gap earns no such allowance, which would reward dropping rows. It only hides when the request
 went from its value before the gap to the one after it.
 """
 

@@ -165,8 +165,8 @@ def test_missing_rows_count_as_not_delivered_and_are_shown(csv, tmp_path):
         90,
         100,
     )
-    # The gap could hide a missed request, so it also counts against the 500 s that were seen.
-    assert found["activation_quality_up_pct"] == approx(100 * 500 / 600, abs=1e-3)
+    # Nothing was requested at the gap's ends, so it costs its share of the period.
+    assert found["activation_quality_up_pct"] == approx(90, abs=1e-3)
     assert found["activation_quality_down_pct"] is None
     assert (
         "100 s of 1,000 s count as not delivered" in (tmp_path / "out" / "report.html").read_text()
@@ -281,7 +281,10 @@ def test_a_dead_plant_gets_no_credit_for_a_release_or_for_idle_time(csv, tmp_pat
     found = csv("fcr", 1000, hump, lambda s: 0, step=10)
     times = found["activation_times"]
     assert (times["changes"], times["within_time_pct"], times["least_s"]) == (1, 0, None)
-    assert "While activated, the plant delivered" in (tmp_path / "out" / "report.html").read_text()
+    assert (
+        "delivered 0.0 % of the 500 s that tested it"
+        in (tmp_path / "out" / "report.html").read_text()
+    )
 
 
 def test_an_arrival_in_time_is_late_if_it_missed_a_stage(csv):
@@ -334,8 +337,61 @@ def test_pv_is_judged_from_its_available_power(csv):
 
 
 def test_the_overall_figure_weighs_by_time(csv):
-    found = csv("fcr_n", 1000, hump, lambda s: hump(s) * (not 200 <= s < 400))
+    names = "setpoint_kw,power_kw,baseline_kw,available_kw"
+    columns = lambda s: 100 + hump(s), lambda s: 100 + hump(s) * (not 200 <= s < 400)
+    columns += lambda s: 100, lambda s: 200
+    found = csv("fcr", 1000, *columns, names=names, options=("--capacity-kw", 100))
     assert found["overall_pct"] == approx((80 * 500 + 100 * 1000) / 1500, abs=1e-3)
+
+
+def test_an_assumed_availability_counts_only_as_far_as_the_plant_delivered(csv):
+    found = csv("fcr", 1000, hump, lambda s: hump(s) * (not 200 <= s < 400))
+    assert found["overall_pct"] == approx((80 * 500 + 60 * 1000) / 1500, abs=1e-3)
+    assert csv("ffr", 1000, lambda s: 50 * (500 <= s < 510), lambda s: 0)["overall_pct"] < 1
+
+
+@pytest.mark.parametrize("gain", [0.55, 0.9])
+def test_a_plant_that_never_arrives_gets_no_credit_for_its_release(csv, gain):
+    times = csv("fcr_ce", 1000, hump, lambda s: gain * hump(s))["activation_times"]
+    assert (times["within_time_pct"], times["greatest_s"]) == (0, None)
+
+
+@pytest.mark.parametrize(("gain", "within_pct"), [(0.95, 100), (0.93, 0)])
+def test_afrr_has_arrived_within_the_5_pct_that_it_may_lack(csv, gain, within_pct):
+    found = csv("afrr", 1000, hump, lambda s: gain * hump(s), step=10)
+    assert found["activation_times"]["within_time_pct"] == within_pct
+
+
+@pytest.mark.parametrize(("gain", "offset_kw"), [(0.95, 0), (1.09, 0), (1, 4)])
+@pytest.mark.parametrize("levels_kw", [(0, 20), (70, 100), (-100, 100)])
+def test_a_delivery_inside_the_corridor_is_in_time(csv, levels_kw, gain, offset_kw):
+    def asked(second):
+        return levels_kw[second // 600 % 2]
+
+    columns = asked, lambda s: gain * asked(s) + offset_kw
+    found = csv("afrr", 1800, *columns, step=10, options=("--capacity-kw", 100))
+    times = found["activation_times"]
+    assert found["activation_quality_pct"] == 100
+    assert (times["changes"], times["within_time_pct"]) == (2, 100)
+
+
+def test_an_assumed_availability_that_nothing_tested_gives_no_overall_figure(csv, tmp_path):
+    found = csv("ffr", 100, lambda s: 0, lambda s: 0, options=("--capacity-kw", 50))
+    assert found["overall_pct"] is None
+    assert "Nothing tested the plant" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("window_rows", [40, 30_000])
+@pytest.mark.parametrize("blank", [None, ""])
+@pytest.mark.parametrize(("from_s", "seen_s"), [(50, 450), (300, 400), (550, 450)])
+def test_a_gap_counts_in_full_against_a_request_at_either_end(
+    csv, monkeypatch, window_rows, blank, from_s, seen_s
+):
+    monkeypatch.setattr(timeline, "WINDOW_ROWS", window_rows)
+    monkeypatch.setattr(sifting, "GRID_CHARS", 2000)
+    monkeypatch.setattr(text, "_BLOCK", 2000)
+    found = csv("fcr", 1000, lambda s: blank if from_s <= s < from_s + 100 else hump(s), hump)
+    assert found["activation_quality_up_pct"] == approx(100 * seen_s / (seen_s + 100), abs=1e-3)
 
 
 def step(second):
