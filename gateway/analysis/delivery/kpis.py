@@ -11,6 +11,7 @@ from gateway.analysis.delivery.gap_ends import DOWN, UP, ZERO, GapEnds
 from gateway.analysis.delivery.responses import ActivationTimes, Deviation
 from gateway.analysis.delivery.rules import Tolerances, family
 from gateway.analysis.delivery.series import Array, Delivery, Mask, known
+from gateway.analysis.delivery.tracking import MIN_SHARE, gives_under
 
 Figures = dict[str, Any]
 
@@ -62,6 +63,8 @@ class Kpis:
         self._capacity_kw, self._knows_availability = 0.0, False
         self._tolerances, self.peak_share = tolerances, 0.0
         """The largest request, as a share of the capacity, until one exceeds the tolerance."""
+        self._near_s = 0.0
+        """The time missed by a plant that gave most of the request, and so was there."""
         self._lost_kwh: dict[str, float] = {}
         self._afrr_kwh: Counter[str] = Counter()
         self._mfrr = settlement.MfrrCheck(dated)
@@ -85,6 +88,9 @@ class Kpis:
         is_active, cause_kw = requested_kw != 0, requested_kw
         if failed.any():
             cause_kw = np.where(failed, _cause_kw(requested_kw, delivery.given_kw, band), cause_kw)
+            is_near = failed & is_active & ~(missing | band.is_late)
+            is_near &= ~gives_under(delivery, MIN_SHARE)
+            self._near_s += float(delivery.lasts_s[is_near].sum())
         tests = (failed | ~is_active | _is_proof(delivery, band, self._tolerances)) & ~missing
         ways = tests & (cause_kw >= 0), tests & (cause_kw <= 0)
         states = np.zeros(len(sold), np.uint16)
@@ -114,6 +120,7 @@ class Kpis:
         )
         if met_s + missed_s <= 1e-6:
             return None
+        met_s, missed_s = met_s + self._near_s, max(missed_s - self._near_s, 0)
         # Gaps may hide as many misses again.
         return met_s / (met_s + missed_s + min(missed_s, lost_s))
 

@@ -350,6 +350,11 @@ def test_an_assumed_availability_counts_only_as_far_as_the_plant_delivered(csv):
     assert csv("ffr", 1000, lambda s: 50 * (500 <= s < 510), lambda s: 0)["overall_pct"] < 1
 
 
+def test_a_narrow_miss_leaves_an_assumed_availability_whole(csv):
+    found = csv("fcr", 1000, hump, lambda s: hump(s) * (0.98 if 200 <= s < 400 else 1))
+    assert found["overall_pct"] == approx((80 * 500 + 100 * 1000) / 1500, abs=1e-3)
+
+
 @pytest.mark.parametrize("gain", [0.55, 0.9])
 def test_a_plant_that_never_arrives_gets_no_credit_for_its_release(csv, gain):
     times = csv("fcr_ce", 1000, hump, lambda s: gain * hump(s))["activation_times"]
