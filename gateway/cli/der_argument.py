@@ -13,7 +13,7 @@ from gateway.config.errors import suggestion
 from gateway.config.site import load_settings
 from gateway.config.site_file import SiteFile
 from gateway.local_api.requests import GetStatus
-from gateway.state import held_devices
+from gateway.state import held_devices, lockouts
 from gateway.uplink.local import DaemonError, ask
 
 DerArgument = Annotated[
@@ -37,6 +37,22 @@ def known_ders(site: Path, found: Found, der: str | None) -> list[str]:
             names += ask(found.state_dir, GetStatus())["ders"]
     require_among(site, der, dict.fromkeys(names))
     return [*dict.fromkeys(names)]
+
+
+def as_running(site: Path, found: Found, der: str) -> list[str]:
+    """What the daemon calls this DER, whose file may have been edited since it was loaded.
+
+    Where that is in doubt, it is each DER that the edit has taken away. For a new one it is none.
+    """
+    last = held_devices.recall(site, found.state_dir)
+    if last and found.settings and der in found.settings.ders:
+        return sorted(lockouts.inherited([der], found.settings, last.settings))
+    running = [*last.settings.ders] if last else [der]
+    if not last:
+        with contextlib.suppress(DaemonError):
+            running = [*ask(found.state_dir, GetStatus(), 1.0)["ders"]]
+    in_file = found.settings.ders if found.settings else ders_in_text(site)
+    return [der] if der in running else [name for name in running if name not in in_file]
 
 
 def known_settings(site: Path, found: Found) -> list[SiteFile]:

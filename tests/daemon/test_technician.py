@@ -57,3 +57,27 @@ def test_alarms_keep_their_start_through_a_new_service_and_a_reload(
         ("info", "reloaded"),
     ]
     assert ("cleared", "web_down") not in history()
+
+
+def test_a_der_is_stopped_by_its_new_name_before_the_reload(tmp_path, meter, battery, start_daemon):
+    def raised():
+        alarms = json.loads(dergate("status", site, "--json").stdout)["alarms"]
+        return {(a["code"], a["subject"]) for a in alarms if a["code"].startswith("lock")}
+
+    site = write_site(tmp_path, meter.address, battery.address)
+    daemon, sound = start_daemon(site), site.read_text()
+    daemon.wait_alarms()
+    renamed = sound.replace("ders.bess", "ders.b2")
+    moved = renamed.replace(battery.address, meter.address)
+    for text in (renamed, renamed + "[broken", moved):
+        site.write_text(text)
+        assert dergate("lockout", site, "b2").returncode == 0
+        assert ("locked_out", "bess") in raised()
+        assert dergate("unlock", site, *["b2"] * (text == renamed)).returncode == 0
+        assert not raised()
+
+    (tmp_path / "state/lockout/gone").touch()
+    daemon.wait_alarms("lockout_unmatched")
+    site.unlink()
+    assert dergate("unlock", site).returncode == 0
+    assert not raised()

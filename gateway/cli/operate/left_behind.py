@@ -36,9 +36,11 @@ def release_held(sites: list[Site], names: Collection[str]) -> dict[str, str | N
     return outcomes
 
 
-def release_left_held(path: Path, found: Found, der: str | None) -> dict[str, str | None]:
+def release_left_held(
+    path: Path, found: Found, ders: Collection[str] | None
+) -> dict[str, str | None]:
     sites, unknown = [], {}
-    names = {name for name in recorded_as_held(found.state_dir) if der in (None, name)}
+    names = {name for name in recorded_as_held(found.state_dir) if ders is None or name in ders}
     try:
         sites.append(present_site(path, found))
     except ConfigError as error:
@@ -74,11 +76,11 @@ def release_unrecorded(
     return dict.fromkeys(records.keys() - devices.left_alone) | devices.unreleased
 
 
-def end_stored_setpoints(state_dir: Path, der: str | None) -> bool:
+def end_stored_setpoints(state_dir: Path, ders: Collection[str] | None) -> bool:
     """The next service process would take them up again. Returns whether that is stored."""
     with closing(OrderStore(state_dir)) as store:
         for order in store.open():
-            if order.get("source") == "local" and der in (None, order.get("der")):
+            if order.get("source") == "local" and (ders is None or order.get("der") in ders):
                 store.close_order(f"local/{order.get('id')}")
         return all(alarm.code != "orders_unwritable" for alarm in store.alarms)
 

@@ -3,7 +3,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from gateway.cli.der_argument import DerArgument, known_ders, known_settings
+from gateway.cli.der_argument import DerArgument, as_running, known_ders, known_settings
 from gateway.cli.operate import hung
 from gateway.cli.operate.left_behind import (
     end_stored_setpoints,
@@ -53,31 +53,44 @@ def running_ders(
     return [der] if der else [*ask_patiently(state_dir, GetStatus(), is_done)["ders"]]
 
 
+def running_among(
+    state_dir: Path, der: str | None, meant: list[str], is_done: Callable[[], bool] | None = None
+) -> list[str]:
+    """Where `der` has had other names, the daemon says which of them it runs."""
+    if der is None or meant == [der]:
+        return running_ders(state_dir, der, is_done)
+    return [name for name in running_ders(state_dir, None, is_done) if name in (der, *meant)]
+
+
 def lockout(site: SiteArgument, der: DerArgument = None) -> None:
     """Release a DER or the site, and write nothing to it until it is unlocked."""
     found, failures = find_and_tell(site), []
     ders = known_ders(site, found, der)
+    meant = as_running(site, found, der) if der else ders
+    aliases = {der, *meant} if der else None
     held, has_run = recorded_as_held(found.state_dir), os.path.lexists(found.state_dir)
 
     def is_recorded() -> bool:
         """Control finds the lock-out without its service, and records each release."""
         released = held - recorded_as_held(found.state_dir)
-        return bool(released) and released.issuperset([der] if der else ders)
+        return bool(released) and released.issuperset(meant)
 
     for folder in found.folders:
         try:
-            lockouts.lock(folder, der, known_settings(site, found))
+            for name in aliases or [None]:
+                lockouts.lock(folder, name, known_settings(site, found))
         except OSError as error:
             failures.append(f"the lock-out cannot be saved, so a restart would end it: {error}")
     outcome = "is locked out and released"
     try:
         try:
-            names = running_ders(found.state_dir, der, is_recorded)
+            names = running_among(found.state_dir, der, meant, is_recorded)
             unreleased = _released(found.state_dir, names, is_recorded)
+            outcome = _under_other_names(names) if der and der not in names else outcome
         except NotRunningError:
-            outcomes = release_left_held(site, found, der)
+            outcomes = release_left_held(site, found, aliases)
             outcomes |= release_unrecorded(site, found, der, outcomes) if has_run else {}
-            end_stored_setpoints(found.state_dir, der)
+            end_stored_setpoints(found.state_dir, aliases)
             unreleased = {name: cause for name, cause in outcomes.items() if cause}
             if not outcomes:
                 outcome = "is locked out; the daemon is not running, and nothing was written"
@@ -88,7 +101,7 @@ def lockout(site: SiteArgument, der: DerArgument = None) -> None:
                 text += f"; {hung.advice(site, found.state_dir)}"
             raise CommandError(text, FAILED) from None
         unreleased = {}
-        end_stored_setpoints(found.state_dir, der)
+        end_stored_setpoints(found.state_dir, aliases)
     failures += [
         f"{name} is locked out, but could not be released, and may hold power: {cause}"
         for name, cause in unreleased.items()
@@ -96,6 +109,12 @@ def lockout(site: SiteArgument, der: DerArgument = None) -> None:
     if failures:
         raise CommandError("\n".join(failures), FAILED)
     print(f"{der or found.site_name} {outcome}. This is no electrical isolation.")
+
+
+def _under_other_names(names: list[str]) -> str:
+    if not names:
+        return "is locked out; the daemon has not loaded it, and nothing was written"
+    return f"is locked out and released; the daemon calls it {' or '.join(names)} until a reload"
 
 
 def _released(state_dir: Path, names: list[str], is_done: Callable[[], bool]) -> dict[str, str]:
