@@ -5,6 +5,7 @@ import heapq
 import shutil
 import time
 from importlib.metadata import version
+from pathlib import Path
 from typing import Protocol
 
 from gateway.config.site import Site
@@ -24,7 +25,8 @@ from gateway.store.recorder import Recorder
 from gateway.uplink.mqtt import MqttUplink
 
 LOOK_S = 1.0
-DISK_S = 10.0
+DISK_S = 0.5
+"""A disk that takes longer to tell its free space is reported without it."""
 SILENT_S = 5.0
 """Once control has not answered for this long, the state is not known."""
 MAX_ORDERS, MAX_ORDERS_METERED = 100, 10
@@ -47,11 +49,9 @@ class StatusPublisher:
         self._parts, self._version = parts, version("dergate")
         self._control: ControlStatus | None = None
         self._free_mb: int | None = None
+        self._measuring: asyncio.Task[int | None] | None = None
         self._is_stopped = False
         self._unreleased: dict[str | None, AlarmStatus] = {}
-
-    async def run(self) -> None:
-        await asyncio.gather(self._publish(), self._watch_disk())
 
     def note(self, event: Event) -> None:
         """A DER that could not be released is the one alarm that is still true after a stop."""
@@ -73,7 +73,7 @@ class StatusPublisher:
         if mqtt := self._parts.mqtt.part:
             mqtt.status_topic.publish(self._status("stopped", [*self._unreleased.values()], []))
 
-    async def _publish(self) -> None:
+    async def run(self) -> None:
         parts, heard_at = self._parts, time.monotonic()
         told, changes = None, StatusFilter(metered=False)
         while True:
@@ -86,6 +86,7 @@ class StatusPublisher:
             except RequestError:
                 if time.monotonic() - heard_at < SILENT_S:
                     continue
+            self._free_mb = await self._measure_disk()
             control, now = self._control, time.monotonic()
             state = verdict(control) if control and now - heard_at < SILENT_S else "unknown"
             alarms, running = (control["alarms"], control["orders"]) if control else ([], [])
@@ -96,17 +97,13 @@ class StatusPublisher:
                 if changes.is_due(status, now):
                     mqtt.status_topic.publish(status)
 
-    async def _watch_disk(self) -> None:
-        """Apart from the rest, since a failing disk may never answer."""
-        while True:
+    async def _measure_disk(self) -> int | None:
+        """Anew for each status. A failing disk may never answer, so it is asked once at a time."""
+        if not self._measuring or self._measuring.done():
             state_dir = self._parts.site.settings.site.state_dir
-            try:
-                self._free_mb = (
-                    await asyncio.to_thread(shutil.disk_usage, state_dir)
-                ).free // 10**6
-            except OSError:
-                self._free_mb = None
-            await asyncio.sleep(DISK_S)
+            self._measuring = asyncio.create_task(asyncio.to_thread(_free_mb, state_dir))
+        done, _ = await asyncio.wait([self._measuring], timeout=DISK_S)
+        return self._measuring.result() if done else None
 
     @property
     def _is_metered(self) -> bool:
@@ -141,7 +138,7 @@ class StatusPublisher:
             "orders_left_out": len(running) + len(waiting) - len(orders),
             "resends_open": len(parts.handler.resends.open),
             "disk": {
-                "writable": not any(alarm.code in _UNWRITABLE for alarm in faults),
+                "writable": self._free_mb != 0 and not any(a.code in _UNWRITABLE for a in faults),
                 "free_mb": self._free_mb,
                 "history_mb": store["size_mb"],
                 "stream": store["stream"],
@@ -153,6 +150,13 @@ class StatusPublisher:
             },
             "certificates": watch.status() if watch else [],
         }
+
+
+def _free_mb(folder: Path) -> int | None:
+    try:
+        return shutil.disk_usage(folder).free // 10**6
+    except OSError:
+        return None
 
 
 def _for_the_aggregator(alarms: list[AlarmStatus]) -> list[AlarmStatus]:
