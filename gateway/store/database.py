@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gateway.config.store import StoreSettings
-from gateway.store import files, gaps, leftovers, retention, schema, spare
+from gateway.store import files, gaps, leftovers, repair, retention, schema, spare
 from gateway.store.files import PAGE_BYTES
 from gateway.store.ledger import Ledger
 from gateway.store.pending import Entry
@@ -34,18 +34,18 @@ class Batch:
 
 
 class Database:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, in_place: bool = False) -> None:
         self.is_full = False
         """The disk lets it grow no further."""
         self._path, self._room, self._spare = path, Room(path.parent), spare.load(path)
-        self._was_short = False
         self._handle: int | None = None
-        self._connection = schema.connect(path)
+        self._connection = schema.connect(path, in_place=in_place)
         try:
             self.ledger = Ledger.load(self._connection)
             self.size_bytes = retention.used_bytes(self._connection)
             self._layout_ids = self._stored_layouts()
             self._inode = path.stat().st_ino
+            gaps.check_ends(self._connection, self.ledger)
             self._check_against_spare()
             self._leftovers = leftovers.find(path, self.ledger.stream)
             self._size_log()
@@ -78,34 +78,30 @@ class Database:
     def room_for(self, entries: Sequence[Entry], sent: dict[Kind, int], *, outbox: bool) -> int:
         """How many of them the disk takes. On a full one, they replace the oldest sent rows."""
         room, needs = self._room, [*accumulate(entry.stored_bytes for entry in entries)]
-        if room.is_short and not self._was_short:
-            self._was_short = True  # Only once, since another program may take all that is freed.
-            self.give_room(unsent=False, outbox=outbox)
-        self._was_short = room.is_short
-        room.fill()
         self.is_full = room.for_history < room.wanted // (8 if self.is_full else 16)
         if self._size_log():
             self.empty_log()
+        # Pages that are free already may be holes, whose use would eat into the room for orders.
+        holes = retention.free_bytes(self._connection) if room.is_short else 0
         while True:
-            # Free pages may be holes, whose use would eat into the room for orders.
-            free = 0 if room.is_short else retention.free_bytes(self._connection)
+            free = retention.free_bytes(self._connection) - holes
             # A few rows always fit, or a new database could never take and send any.
             fitting = bisect(
                 needs, max(free + max(0, room.for_history), room.wanted // 16 - self.size_bytes)
             )
             self.is_full |= fitting < len(entries)
-            if fitting == len(entries) or room.is_short:
+            if fitting == len(entries):
                 return fitting
             if not self._drop(
                 _RING_ROWS, self.ledger.with_sent(sent).sent if outbox else None, outbox
             ):
                 return fitting
 
-    def give_room(self, *, unsent: bool, outbox: bool) -> None:
+    def give_room(self, sent: dict[Kind, int], *, unsent: bool, outbox: bool) -> None:
         """Drops the oldest rows, and hands their space to the disk, until orders have enough."""
         # Closing any handle of the file would drop SQLite's locks, so this one stays open.
         self._handle = self._handle or os.open(self._path, os.O_RDWR)
-        limit = None if unsent or not outbox else self.ledger.sent
+        limit = None if unsent or not outbox else self.ledger.with_sent(sent).sent
         # A snapshot of the file system would keep the space, however much was dropped.
         end_bytes = self.size_bytes - 8 * self._room.wanted
         room, handle = self._room, self._handle
@@ -117,6 +113,12 @@ class Database:
             drop = partial(self._drop, retention.STEP_ROWS, limit, outbox)
             if self.size_bytes < end_bytes or not borrowing(drop):
                 return
+
+    def needs(self, aside: Path, sent: dict[Kind, int]) -> bool:
+        """Whether a file that a repair has set aside may hold rows that are still to be sent."""
+        done = self.ledger.with_sent(sent).sent["sample"]
+        is_sent = any(each.path == aside and each.note.to_seq <= done for each in self._leftovers)
+        return not (is_sent or repair.is_copied(aside))
 
     def empty_log(self) -> bool:
         """The log keeps its space, and is written anew from its start."""
@@ -212,7 +214,11 @@ class Database:
     def _keep_spare(self, is_due: bool = False) -> None:
         now = spare.Spare(self.ledger, self._layout_ids)
         if is_due or not (self._spare and self._spare.stands_for(now)):
-            self._spare = now if spare.save(self._path, now) else self._spare
+            if spare.save(self._path, now):
+                self._spare = now
+            elif self._spare and self._spare.is_final:  # It would contradict a sound ledger.
+                spare.discard(self._path)
+                self._spare = now if spare.save(self._path, now) else None
 
     def _stored_layouts(self) -> dict[str, int]:
         return dict(self._connection.execute("SELECT keys, id FROM layouts").fetchall())

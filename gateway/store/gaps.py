@@ -9,7 +9,7 @@ from typing import Any
 
 from gateway.store.files import CorruptError
 from gateway.store.ledger import Ledger
-from gateway.store.rows import Kind
+from gateway.store.rows import KINDS, Kind
 
 Run = tuple[int, int]
 
@@ -40,6 +40,14 @@ def without_gaps(
         check_between(db, kind, after_seq, after_seq := row[0])
         yield row
     check_between(db, kind, after_seq, to_seq + 1)
+
+
+def check_ends(db: sqlite3.Connection, ledger: Ledger) -> None:
+    """A ledger that is behind its rows would give a `seq` twice."""
+    for kind in KINDS:
+        (newest,) = db.execute(f"SELECT ifnull(max(seq), 0) FROM {kind}s").fetchone()
+        if newest > ledger.last[kind]:
+            raise CorruptError(f"the ledger ends before {kind} {newest}")
 
 
 def first_seq(db: sqlite3.Connection, kind: Kind) -> int | None:

@@ -1,5 +1,6 @@
 """Records that wait for a commit: each taken once, in order, within a bound on memory."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 from gateway.store.ledger import Ledger
@@ -31,6 +32,7 @@ class Entry:
 class Pending:
     def __init__(self) -> None:
         self.entries: list[Entry] = []
+        self.counts: Counter[Kind] = Counter()
         self._bytes = 0
         self._missed = 0
         self._refused = 0
@@ -61,6 +63,7 @@ class Pending:
             previous = self._newest[1] if entry.run == self._newest[0] else 0
             entry = replace(entry, missed=max(0, entry.number - previous - 1))
         self.entries.append(entry)
+        self.counts[entry.kind] += 1
         self._newest = entry.run, entry.number
         self._bytes += entry.size_bytes
         self._missed += entry.missed
@@ -73,12 +76,14 @@ class Pending:
     def committed(self, count: int) -> None:
         self._bytes -= sum(entry.size_bytes for entry in self.entries[:count])
         self._missed -= sum(entry.missed for entry in self.entries[:count])
+        self.counts.subtract(entry.kind for entry in self.entries[:count])
         del self.entries[:count]
 
     def follow(self, ledger: Ledger, newest: tuple[str, int] | None) -> None:
         """Continues from a database just opened, leaving out what is stored up to `newest`."""
         waiting, refused = self.entries, self._refused
         self.entries, self._bytes, self._missed = [], 0, 0
+        self.counts.clear()
         self._newest, self._last_seq = newest, dict(ledger.last)
         for entry in waiting:
             self.take(entry)

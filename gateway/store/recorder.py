@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +17,7 @@ from gateway.store.files import database_path
 from gateway.store.ledger import Ledger
 from gateway.store.pending import Entry, Pending
 from gateway.store.rows import Kind, pack
+from gateway.store.unstored import Unstored
 from gateway.store.worker import Worker
 
 LOSS_ALARM_S = 3600.0
@@ -29,13 +30,16 @@ _OPEN_S = 5.0
 
 class Recorder:
     def __init__(self, state_dir: Path, settings: StoreSettings, *, outbox: bool) -> None:
-        self._settings = settings
+        self._state_dir, self._settings = state_dir, settings
         self._outbox = outbox
         self._worker = Worker(database_path(state_dir))
         self._pending = Pending()
+        self._unstored: Unstored | None = None
+        self._is_held_up = False
         self._run: str | None = None
         self._stored: tuple[str, int] | None = None
         self._ledger: Ledger | None = None
+        self._followed: Database | None = None
         self._size_bytes = 0
         self._shortage: str | None = None
         self._lost_at = self._dropped_at = -math.inf
@@ -104,6 +108,7 @@ class Recorder:
         async with self._writing:
             if not self._closed:
                 self._closed = True
+                await self._note_unstored(is_held_up=True)
                 await self._worker.close()
 
     async def unsent(self, kind: Kind, max_bytes: int) -> Batch:
@@ -144,14 +149,16 @@ class Recorder:
         return [fault, *alarms] if (fault := self._worker.fault) else alarms
 
     def status(self) -> StoreStatus:
-        ledger = self._ledger
+        ledger, pending = self._ledger, self._pending
+        waiting = pending.counts if self._is_held_up and self._outbox else Counter()
+        lost = pending.lost + (self._unstored.lost if self._unstored else 0)
         return {
             "stream": ledger.stream if ledger else None,
-            "unsent_samples": self._count_unsent("sample"),
-            "unsent_events": self._count_unsent("event"),
-            "pending": len(self._pending.entries),
+            "unsent_samples": self._count_unsent("sample") + waiting["sample"],
+            "unsent_events": self._count_unsent("event") + waiting["event"],
+            "pending": len(pending.entries),
             "dropped": ledger.dropped if ledger else 0,
-            "lost": (ledger.lost if ledger else 0) + self._pending.lost,
+            "lost": (ledger.lost if ledger else 0) + lost,
             "size_mb": round(self._size_bytes / 1e6, 2),
         }
 
@@ -174,40 +181,70 @@ class Recorder:
     async def _write(self, *, prune: bool = True) -> bool:
         """One commit and one step of retention. True if more of either is waiting."""
         async with self._writing:
-            if self._closed or not (self._worker.database or await self._reopen()):
+            if self._closed:
                 return False
-            entries = self._pending.entries[:_COMMIT_ROWS]
-            sent = self._ledger.sent if self._ledger else {}
+            is_more = await self._commit(prune)
+            if await self._worker.make_way(
+                self._sent, outbox=self._outbox, is_held_up=is_more is None
+            ):
+                is_more = await self._commit(prune)
+            await self._note_unstored(is_held_up=is_more is None)
+            return bool(is_more)
 
-            waiting = len(entries)
+    @property
+    def _sent(self) -> dict[Kind, int]:
+        return self._ledger.sent if self._ledger else {}
 
-            def commit(database: Database) -> Database:
-                del entries[database.room_for(entries, sent, outbox=self._outbox) :]
-                database.commit(entries, sent)
-                return database
+    async def _commit(self, prune: bool) -> bool | None:
+        """None if the disk did not take it all."""
+        is_open = self._worker.database is not None and self._worker.database is self._followed
+        if not (is_open or await self._reopen()):
+            return None
+        entries, sent = self._pending.entries[:_COMMIT_ROWS], self._sent
+        waiting = len(entries)
 
-            if not (database := await self._worker.call(commit)):
-                return False
-            self._pending.committed(len(entries))
+        def commit(database: Database) -> Database:
+            del entries[database.room_for(entries, sent, outbox=self._outbox) :]
+            database.commit(entries, sent)
+            return database
+
+        if not (database := await self._worker.call(commit)):
+            return None
+        self._pending.committed(len(entries))
+        self._take_over(database)
+        self._shortage = "new records replace the oldest" if database.is_full else None
+        if len(entries) < waiting:
+            self._shortage = "new records wait in memory"
+        elif self._shortage and self._outbox:
+            self._shortage += " that were sent"
+        pruned = prune and await self._worker.call(
+            lambda db: db.prune(self._settings, outbox=self._outbox)
+        )
+        if pruned:
             self._take_over(database)
-            self._shortage = "new records replace the oldest" if database.is_full else None
-            if len(entries) < waiting:
-                self._shortage = "new records wait in memory"
-            elif self._shortage and self._outbox:
-                self._shortage += " that were sent"
-            pruned = prune and await self._worker.call(
-                lambda db: db.prune(self._settings, outbox=self._outbox)
-            )
-            if pruned:
-                self._take_over(database)
-            if waiting and pruned is not None:
-                self._worker.fault = None
-            return bool(pruned) or len(entries) == _COMMIT_ROWS
+        if waiting and pruned is not None:
+            self._worker.fault = None
+        if pruned or len(entries) == _COMMIT_ROWS:
+            return True
+        return None if len(entries) < waiting else False
+
+    async def _note_unstored(self, *, is_held_up: bool) -> None:
+        self._is_held_up, unstored = is_held_up, self._unstored
+        if self._run is None:
+            return
+        if not unstored or unstored.run != self._run:
+            unstored = await asyncio.to_thread(Unstored, self._state_dir, self._run)
+            self._unstored = unstored
+            if unstored.is_newly_lost:
+                self._lost_at = monotonic()
+        count = len(self._pending.entries) + self._pending.lost if is_held_up else 0
+        if unstored.differs(count):
+            await asyncio.to_thread(unstored.note, count)
 
     async def _reopen(self) -> bool:
         if not (database := await self._worker.open()):
             return False
-        ledger, lost = database.ledger, self._pending.lost
+        ledger, lost, self._followed = database.ledger, self._pending.lost, database
         if ledger.run:
             newest: tuple[str, int] | None = ledger.run, ledger.number
         else:

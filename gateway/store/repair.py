@@ -84,12 +84,30 @@ def delete(path: Path) -> None:
         beside(path, suffix).unlink(missing_ok=True)
 
 
+def is_copied(aside: Path) -> bool:
+    """Whether a repair has taken all that could be read from it, and that was something."""
+    with suppress(OSError, ValueError):
+        loss = beside(aside, ".loss").read_text()
+        return loss != files.NOTHING_LEFT and not beside(aside, LEFT).exists()
+    return False
+
+
+def empty(aside: Path) -> None:
+    """Frees the space of a file that was set aside. Its name stays, and with it its alarm."""
+    beside(aside, LEFT).unlink(missing_ok=True)
+    for suffix in ("-wal", "-shm"):
+        beside(aside, suffix).unlink(missing_ok=True)
+    os.truncate(aside, 0)
+
+
 def alarms(path: Path, code: str, subject: str | None = None) -> list[Alarm]:
     """It stands until the damaged file is moved away."""
     for aside in set_aside(path)[-1:]:
         loss = "its rows were not salvaged"
         with suppress(OSError, ValueError):
             loss = beside(aside, ".loss").read_text()
+            if not aside.stat().st_size and loss != files.NOTHING_LEFT:
+                loss += "; the old file held nothing unsent, and was emptied to make room"
         message = f"{path.name} was damaged: {loss}; check the disk, then move {aside} away"
         if needed := [str(each) for each in set_aside(path) if beside(each, LEFT).exists()]:
             message = (

@@ -45,6 +45,10 @@ class Room:
         return self.for_orders < self.wanted // 2
 
     @property
+    def is_spent(self) -> bool:
+        return self.for_orders < self.wanted // 8
+
+    @property
     def fits_an_order(self) -> bool:
         return self.for_orders >= min(self.wanted // 2, _LARGEST_ORDER_BYTES)
 

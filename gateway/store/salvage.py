@@ -28,8 +28,8 @@ def salvage_history(path: Path, target: sqlite3.Connection, room_bytes: float = 
         ledger = next(
             (Ledger.from_row(row) for _, row in old.rows("ledger") if _is_ledger(row)), None
         )
-        if copy and ledger and copy.contradicts(ledger):
-            ledger = copy.ledger
+        newest = {kind: _newest_indexed(old, kind) for kind in KINDS}
+        ledger = ledger and _reconciled(ledger, copy, newest)
         if copy and ledger and copy.ledger.stream != ledger.stream:
             copy = None
         known = ledger or (copy.ledger if copy else None)
@@ -48,11 +48,12 @@ def salvage_history(path: Path, target: sqlite3.Connection, room_bytes: float = 
             target.execute(f"INSERT OR IGNORE INTO raised {events_say}")
         # Without the ledger, only the rows themselves say which `seq` were given.
         is_sure = all(old.is_whole(f"{kind}s") and not losses[kind].rows for kind in KINDS)
-        goes_on = bool(ledger or (known and is_sure))
-        if not ledger:
-            known = known or Ledger.load(target)
-            last = {k: max([known.last[k], *(run[1] for run in tables[k].runs)]) for k in KINDS}
-            ledger = replace(known, run="", number=0, last=last)
+        has_ledger, goes_on = bool(ledger), bool(ledger or (known and is_sure))
+        known = known or Ledger.load(target)
+        last = {k: max([known.last[k], *(run[1] for run in tables[k].runs)]) for k in KINDS}
+        ledger = replace(known, last=last)
+        if not has_ledger or (copy and copy.contradicts(ledger)):
+            ledger = replace(ledger, run="", number=0)
         if goes_on or any(table.runs for table in tables.values()):
             ledger.save(target)
         if goes_on:
@@ -71,6 +72,22 @@ def salvage_history(path: Path, target: sqlite3.Connection, room_bytes: float = 
     if sieve.reduced:
         text += f"; {sieve.reduced} rows lost their layout, and kept only their main values"
     return text if goes_on or text == NOTHING_LEFT else f"{text}; a new stream began"
+
+
+def _reconciled(ledger: Ledger, copy: spare.Spare | None, newest: dict[Kind, int]) -> Ledger:
+    """The highest `seq` that any witness has, unless the other two agree against the ledger."""
+    last = {kind: max(ledger.last[kind], newest[kind]) for kind in KINDS}
+    if copy and copy.contradicts(ledger):
+        ledger = copy.ledger
+        last = {k: seq if seq == newest[k] else max(seq, last[k]) for k, seq in ledger.last.items()}
+    return replace(ledger, last=last)
+
+
+def _newest_indexed(old: wreck.Wreck, kind: Kind) -> int:
+    """A lone `seq` may be a damaged one."""
+    seqs = (seq for seq in old.indexed(f"{kind}s_by_time", -1) if type(seq) is int)
+    highest = [*heapq.nlargest(100, seqs), 0]
+    return next((seq for seq, before in pairwise(highest) if before == seq - 1), 0)
 
 
 def _is_ledger(row: list[Any]) -> bool:
@@ -141,11 +158,12 @@ class _Table:
 
     def _takes(self, row: list[Any]) -> bool:
         seq, runs = row[0], self.runs
-        if seq > (self._ledger.last[self._kind] if self._ledger else 2**40):
+        is_next = bool(runs) and seq == runs[-1][1] + 1
+        if seq > (self._ledger.last[self._kind] if self._ledger else 2**40) and not is_next:
             return False
         if not self._sieve.passes(self._kind, row):
             return False
-        runs.append((runs.pop()[0] if runs and seq == runs[-1][1] + 1 else seq, seq))
+        runs.append((runs.pop()[0] if is_next else seq, seq))
         if seq < self.first_kept:
             self.left += 1
             self.left_ms = min(self.left_ms[0], row[1]), max(self.left_ms[1], row[1])

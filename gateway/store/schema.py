@@ -38,25 +38,25 @@ def samples_and_events(db: Database) -> None:
     db.execute("PRAGMA user_version = 1")
 
 
-_PRAGMAS = (
-    f"page_size = {PAGE_BYTES}",
-    "journal_mode = WAL",
-    "synchronous = FULL",
-    "secure_delete = OFF",
-)
+_PRAGMAS = (f"page_size = {PAGE_BYTES}", "synchronous = FULL", "secure_delete = OFF")
 
 
-def connect(path: Path) -> sqlite3.Connection:
-    """Opens the database, creating or migrating it as needed."""
+def connect(path: Path, *, in_place: bool = False) -> sqlite3.Connection:
+    """Opens the database, creating or migrating it as needed.
+
+    `in_place` takes no room for a log, so a power cut in mid-write would call for a repair.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    if path.exists():
+    if path.exists() and not in_place:
         _look_without_touching(path)
     connection = sqlite3.connect(path, timeout=1)
     try:
         # A damaged text must fail where its row is known, not inside the cursor.
         connection.text_factory = lambda raw: raw.decode(errors="replace")
+        if in_place:
+            connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         check_format(connection, path)
-        for pragma in _PRAGMAS:
+        for pragma in (*_PRAGMAS, f"journal_mode = {'MEMORY' if in_place else 'WAL'}"):
             connection.execute(f"PRAGMA {pragma}")
         migrate(connection)
     except BaseException:

@@ -6,7 +6,7 @@ import sqlite3
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -20,6 +20,7 @@ from gateway.store import files, repair
 from gateway.store.database import Database
 from gateway.store.pages import has_hidden_damage
 from gateway.store.room import Room
+from gateway.store.rows import Kind
 from gateway.store.salvage import salvage_history
 
 MAKE_ROOM_S = 10.0
@@ -37,7 +38,7 @@ class Worker:
         self.fault: Alarm | None = None
         self.damage: list[Alarm] = []
         self._path, self._room = path, Room(path.parent)
-        self._corrupt = self._is_log_checked = False
+        self._corrupt = self._is_log_checked = self._was_short = False
         self._repairs = deque([-math.inf] * _REPAIRS_AN_HOUR, _REPAIRS_AN_HOUR)
         self._thread = ThreadPoolExecutor(1, "store")
 
@@ -56,18 +57,53 @@ class Worker:
         with suppress(TimeoutError, RuntimeError):
             self._thread.submit(self._make_room, is_urgent, outbox).result(MAKE_ROOM_S)
 
+    async def make_way(self, sent: dict[Kind, int], *, outbox: bool, is_held_up: bool) -> bool:
+        """After each commit. Only what has been sent goes. False if the disk needs nothing."""
+        job = self._thread.submit(self._make_way, sent, outbox, is_held_up)
+        return await asyncio.wrap_future(job)
+
+    def _make_way(self, sent: dict[Kind, int], outbox: bool, is_held_up: bool) -> bool:
+        room, before = self._room, self._room.for_orders
+        is_held_up &= room.for_history < room.wanted // 8
+        # For orders only once, since another program may take all that is freed.
+        if is_due := is_held_up or (room.is_short and not self._was_short):
+            self._drop(sent, unsent=False, outbox=outbox)
+        if is_held_up and room.for_orders <= before and (database := self.database):
+            with suppress(OSError):
+                for aside in repair.set_aside(self._path):
+                    if aside.stat().st_size and not database.needs(aside, sent):
+                        repair.empty(aside)
+                        log.warning("emptied, to make room for new records", path=str(aside))
+                        break
+        self._was_short = room.is_short
+        return is_due
+
+    def _drop(self, sent: dict[Kind, int], *, unsent: bool, outbox: bool) -> None:
+        def give_room(database: Database) -> bool:
+            database.give_room(sent, unsent=unsent, outbox=outbox)
+            return True
+
+        for _ in range(2):  # An I/O error closes the database, and it is opened anew.
+            if self.database or (not self._corrupt and self._open(to_the_last=True)):
+                if self._call(give_room):
+                    return
+                if self.database:
+                    break
+        is_sound = self._path.exists() and not (self._corrupt or repair.is_asked_for(self._path))
+        if self._room.is_spent and is_sound:
+            # Deleting takes room for the log, and there is none.
+            self._close(has_failed=True)
+            try:
+                with closing(Database(self._path, in_place=True)) as database:
+                    give_room(database)
+            except Exception as error:
+                self._fail(error)
+            self._open(to_the_last=True)
+
     def _make_room(self, is_urgent: bool, outbox: bool) -> None:
         """What is least missed goes first, and unsent rows only if an order would be refused."""
         room = self._room
-
-        def drop(*, unsent: bool) -> None:
-            for _ in range(2):  # An I/O error closes the database, and it is opened anew.
-                if self.database or (not self._corrupt and self._open(to_the_last=True)):
-                    self._call(lambda db: db.give_room(unsent=unsent, outbox=outbox))
-                if self.database:
-                    return
-
-        drop(unsent=False)
+        self._drop({}, unsent=False, outbox=outbox)
         detail = files.detail_path(self._path.parent)
         if room.is_short:
             _delete(detail)
@@ -78,7 +114,7 @@ class Worker:
                     _delete(path)
                     room.fill()
             if not room.fits_an_order:
-                drop(unsent=True)
+                self._drop({}, unsent=True, outbox=outbox)
 
     def _open(self, *, to_the_last: bool = False) -> Database | None:
         if not self._is_log_checked:
@@ -86,7 +122,9 @@ class Worker:
         for _ in range(2):
             try:
                 self.database = self.database or self._room.borrowing(
-                    self._repair_and_open, to_the_last=to_the_last, at_once=self._corrupt
+                    self._repair_and_open,
+                    to_the_last=to_the_last or self._corrupt,
+                    at_once=self._corrupt,
                 )
             except Exception as error:
                 self._fail(error)
@@ -128,6 +166,7 @@ class Worker:
     def _with_room(self, database: Database, work: Callable[[Database], T]) -> T:
         """Where something else has filled the disk, it takes room to empty the log."""
         tries = count()
+        self._room.fill()  # Not within `work`, which would take back what it is lent.
 
         def attempt() -> T:
             if next(tries):

@@ -15,12 +15,14 @@ import pytest
 from gateway.config.store import StoreSettings
 from gateway.drivers.saved_settings import SavedSettings
 from gateway.flexframe.commands import Ack
-from gateway.store import ranges, resume
+from gateway.store import ranges, repair, resume
+from gateway.store.database import Database
 from gateway.store.detail import DetailWriter
 from gateway.store.orders import OrderStore
 from gateway.store.room import Room
 from tests.peers import require
 from tests.store.recording import add_samples, codes, event, recording, sample, stored_seqs, until
+from tests.store.test_damage import fill
 
 
 def fill_disk(folder):
@@ -101,10 +103,64 @@ async def beside_a_filler_that_takes_all_it_can(folder):
     assert SavedSettings(folder, "bess", "there").words == {"mode": [7]}
 
 
+def record_and_close(folder, *, sent):
+    with closing(Database(folder / "history.db")) as database:
+        fill(database, 1, 3000)
+        database.commit([], {"sample": sent})
+
+
+async def assert_samples_go_out(folder):
+    async with recording(folder) as recorder:
+        for first in range(1, 300, 50):
+            add_samples(recorder, first, first + 49, run="next")
+            batch = await asyncio.wait_for(recorder.unsent("sample", 10**6), 15)
+            assert batch.last_seq > 3000
+            await until(lambda last=first + 49: recorder.stored == last)
+            recorder.acknowledge(batch)
+    assert (stored_seqs(folder)[-1], recorder.status()["lost"]) == (3300, 0)
+
+
+async def a_start_on_a_full_disk(folder):
+    for has_room, is_damaged in (True, False), (False, False), (True, True):
+        record_and_close(folder, sent=3000)
+        if has_room:
+            Room(folder).fill()
+        if is_damaged:
+            repair.ask_for(folder / "history.db")
+        fill_disk(folder)
+        await assert_samples_go_out(folder)
+        assert Room(folder).for_orders > 100_000
+        for path in [*folder.iterdir()]:
+            path.unlink()
+
+
+async def a_stop_while_records_wait(folder):
+    record_and_close(folder, sent=0)
+    fill_disk(folder)
+    async with recording(folder) as recorder:
+        add_samples(recorder, 1, 27, run="first")
+        await until(lambda: recorder.status()["unsent_samples"] % 3000 == 27)
+    async with recording(folder) as recorder:  # A new service, to which control sends them again.
+        add_samples(recorder, 1, 30, run="first")
+    assert recorder.status()["lost"] == 0
+    (folder / "filler").unlink()
+    for run, alarms in ("second", ["store_overflow"]), ("third", []):
+        async with recording(folder) as recorder:
+            add_samples(recorder, 1, 1, run=run)
+        assert (recorder.status()["lost"], codes(recorder)) == (30, alarms)
+    assert stored_seqs(folder) == [*range(1, 3003)]
+
+
 @pytest.mark.parametrize(
-    "story", [what_makes_way_for_orders, beside_a_filler_that_takes_all_it_can]
+    "story",
+    [
+        what_makes_way_for_orders,
+        beside_a_filler_that_takes_all_it_can,
+        a_start_on_a_full_disk,
+        a_stop_while_records_wait,
+    ],
 )
-def test_history_makes_way_for_orders(tmp_path, story):
+def test_on_a_small_disk(tmp_path, story):
     script = 'mount -t tmpfs -o size=2m disk "$0" || exit 77; exec "$@" "$0"'
     unshare = [require("unshare"), "-rm"]
     if subprocess.run([*unshare, "true"], check=False).returncode:

@@ -5,13 +5,14 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
 import pytest
 
 from gateway.config.store import StoreSettings
-from gateway.store import ranges, repair
+from gateway.store import ranges, repair, spare
 from gateway.store.database import Database
 from gateway.store.event_log import EventFilter, read_events
 from gateway.store.files import StoreError
@@ -100,6 +101,26 @@ async def test_a_changed_ledger_or_layout_is_taken_from_its_copy(path, change):
         batch = await recorder.unsent("sample", 10**6)
         assert [*map(json.loads, batch.records)] == [sample(n) | {"seq": n} for n in ALL]
         assert "lost 0 samples" in recorder.alarms[0].message
+
+
+@pytest.mark.parametrize(
+    ("in_ledger", "in_copy", "is_final"),
+    [(300, 44, True), (44, 40, False), (44, 300, False), (44, 44, True), (900, 300, True)],
+)
+async def test_no_row_is_dropped_and_no_seq_reused_whichever_count_is_wrong(
+    path, in_ledger, in_copy, is_final
+):
+    copy = spare.load(path)
+    ledger = replace(copy.ledger, last=copy.ledger.last | {"sample": in_copy})
+    spare.save(path, copy._replace(ledger=ledger, is_final=is_final))
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE ledger SET last_sample = ?", (in_ledger,))
+    async with recording(path.parent) as recorder:
+        assert await unsent_seqs(recorder) == ALL
+        assert recorder.add("next", 1, "sample", sample(301)) == 301
+        assert recorder.status()["stream"] == ledger.stream
+        assert "lost 0 samples" in recorder.alarms[0].message
+    assert len(repair.set_aside(path)) == 1
 
 
 def test_a_lost_layout_is_not_taken_for_a_time_without_sales(path, tmp_path):
