@@ -21,6 +21,12 @@ class _Timer:
         self.elapsed_s = float(found[-1])
         return found
 
+    def skip(self, lasts_s: Array, runs: Mask, resets: Mask) -> None:
+        """To the end of these rows, where nobody needs the times on the way."""
+        first = len(resets) - int(resets[::-1].argmax()) if resets.any() else 0
+        since_s = float(lasts_s[first:].sum(where=runs[first:]))
+        self.elapsed_s = since_s if first else self.elapsed_s + since_s
+
 
 class Suspicion:
     """One product's record. Its timers stand still while data is missing."""
@@ -55,6 +61,10 @@ class Suspicion:
         is_excused = has_gap if delivery.in_doubt is None else has_gap | delivery.in_doubt[own]
         missed = is_seen & (is_late | (is_outside & ~is_excused))
         is_asked, is_short = is_asked & is_seen, is_short & is_seen
+        if not has_gap.any():
+            self._since_miss.skip(window.lasts_s[own], is_seen, missed)
+            self._short.skip(window.lasts_s[own], is_short, is_asked & ~is_short)
+            return has_gap
         if self._since_miss.elapsed_s < self._memory_s or missed.any():
             found |= self._since_miss.run(window.lasts_s[own] * is_seen, missed) < self._memory_s
         if is_short.any() or self._short.elapsed_s:

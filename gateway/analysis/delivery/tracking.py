@@ -5,6 +5,7 @@ the rule. Its gain on at least one of them must be `MIN_SHARE`, less the meter's
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -108,9 +109,9 @@ def _failing(
     edges_s = _edges_s(window, step_s, 2 * count)
     if len(edges_s) < 2:
         return np.zeros(len(rows), bool)
-    weights = _means(window, is_seen, edges_s)
-    power_kw = _means(window, np.where(is_seen, delivery.given_kw, 0), edges_s)
-    asked_kw = _means(window, known(held(delivery.requested_kw)), edges_s)
+    means = _averager(window, edges_s)
+    weights, power_kw = means(is_seen), means(np.where(is_seen, delivery.given_kw, 0))
+    asked_kw = means(known(held(delivery.requested_kw)))
     places = np.searchsorted(edges_s, window.time_s[rows] + 1e-4, "right") - 1
     is_first = np.diff(places, prepend=-1) > 0
     ends, slack_kw = places[is_first], meter_kw[rows[is_first]]
@@ -123,7 +124,7 @@ def _failing(
 
     seen = np.maximum(sums(weights), 1e-6)
     if np.any(delivery.uncertain_kw):  # Another product's response may hide this one's.
-        squares = _means(window, known(np.square(delivery.uncertain_kw) * is_seen), edges_s)
+        squares = means(known(np.square(delivery.uncertain_kw) * is_seen))
         slack_kw = slack_kw + np.sqrt(abs(sums(squares)) / seen)
     given_kw = sums(power_kw) / seen
     # FCR-D may release slowly, so its level is judged. For the others, an offset is no response.
@@ -180,7 +181,16 @@ def _edges_s(window: Window, step_s: float, memory: int) -> Array:
     return found
 
 
-def _means(window: Window, values: Array | Mask, edges_s: Array) -> Array:
-    areas = values * window.lasts_s
-    totals = np.interp(edges_s, window.time_s, np.cumsum(areas) - areas)
-    return np.diff(totals) / np.diff(edges_s)
+def _averager(window: Window, edges_s: Array) -> Callable[[Array | Mask], Array]:
+    """Takes the rows' values to their means between the edges."""
+    places = np.interp(edges_s, window.time_s, np.arange(len(window.time_s), dtype=float))
+    rows, lengths_s = places.astype(np.intp), np.diff(edges_s)
+    shares, is_within = places - rows, np.diff(rows) == 0
+
+    def means(values: Array | Mask) -> Array:
+        areas = values * window.lasts_s
+        wholes = np.where(is_within, 0, np.add.reduceat(areas, rows)[:-1])
+        found: Array = (wholes + np.diff(shares * areas[rows])) / lengths_s
+        return found
+
+    return means

@@ -13,6 +13,8 @@ from gateway.analysis.recordings.sifting import Block
 
 _ENOUGH_CHANGES = 200
 _ENOUGH_S = 3 * 86400
+_PLAIN_RISES, _PLAIN_S = 20_000, 86400
+"""So many rises over more than a day, with no fall, leave no doubt."""
 _MAX_RATES = 10_000
 _SPREAD_S = 900
 """A counter's rise over a gap may be spread over this long, and no longer."""
@@ -39,6 +41,9 @@ def survey(blocks: Iterator[Block], index: int, sign: float) -> Course:
         is_reset = is_fall & (value >= 0) & (value <= before / 10)
         changes = rises + falls + np.cumsum(is_rise | (is_fall & ~is_reset))
         is_enough = (changes > _ENOUGH_CHANGES) & (time_s - first_s > _ENOUGH_S)
+        if not (falls or resets):
+            is_plain = (changes > _PLAIN_RISES) & (time_s - first_s > _PLAIN_S)
+            is_enough |= is_plain & ~np.logical_or.accumulate(is_fall)
         stop = int(is_enough.argmax()) + 1 if is_enough.any() else len(value)
         value, is_fall, rising = value[:stop], is_fall[:stop], np.flatnonzero(is_rise[:stop])
         counted = rises + 1 + np.arange(len(rising))
