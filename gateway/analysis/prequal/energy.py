@@ -100,7 +100,7 @@ def delivered_kw(trace: Trace) -> Series:
     values = trace.response.values
     for states in trace.states.values() if trace.baseline_kw else ():
         values = [kw + nem_kw for kw, nem_kw in zip(values, states.nem_kw, strict=True)]
-    return Series(trace.time_s, values)
+    return Series(trace.response.time_s, values)
 
 
 def expected_kw(subject: Subject, trial: Trial, trace: Trace) -> Series:

@@ -48,7 +48,7 @@ def _tries_trigger(subject: Subject, trace: Trace, start_s: float) -> bool:
 
 def moved_kw(trace: Trace) -> Series:
     """From the power at rest, since a logged baseline would hide the recovery."""
-    power, first_s = Series(trace.time_s, trace.power_kw), trace.time_s[0]
+    power, first_s = trace.power, trace.time_s[0]
     return power.scaled(power.mean(first_s, max(first_s + _REST_S, trace.rest_end_s)), 1)
 
 

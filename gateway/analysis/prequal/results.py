@@ -61,7 +61,7 @@ def judge(subject: Subject, trial: Trial, trace: Trace, log: str = "") -> Outcom
     interval_s = power_interval_s(trace)
     logged, added_s = trace, uncounted_delay_s(subject, trial, trace)
     if (late_s := trace.signal_late_s + added_s) and trial.kind != "sine":
-        trace = trace.delayed(late_s)
+        trace = replace(trace, power_late_s=late_s)
     if trial.kind in _FITTED:
         noise, requirements = Noise(), _FITTED[trial.kind](subject, trial, trace)
     else:

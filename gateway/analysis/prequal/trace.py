@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, takewhile
 from operator import sub
@@ -57,15 +57,12 @@ class Trace:
     """The connection meter's power; or the DERs', where the meter's is the one judged."""
     signal_late_s: float = 0.0
     """Where the signal is the site's meter's reading of a generator, how late that can be."""
+    power_late_s: float = 0.0
+    """`power` and `response` count as this much later. Resampling them would smooth them."""
     may_skip_meter: bool = False
     """Someone's log, which does not state what the frequency meter's delay adds."""
     is_simulated: bool = False
     has_tso_headings: bool = True
-
-    def delayed(self, late_s: float) -> "Trace":
-        """With the power as late behind the signal as it can be behind the grid."""
-        power = Series(self.time_s, self.power_kw)
-        return replace(self, power_kw=[power.at(t - late_s) for t in self.time_s])
 
     def add(self, time_s: float, signal: float, power_kw: float, sample: Sample) -> None:
         self.time_s.append(time_s)
@@ -87,9 +84,13 @@ class Trace:
             states.nem_kw.append(product.get("nem_kw", 0.0) if product else 0.0)
 
     @cached_property
+    def power(self) -> "Series":
+        return Series([time_s + self.power_late_s for time_s in self.time_s], self.power_kw)
+
+    @cached_property
     def response(self) -> "Series":
         moved_kw = map(sub, self.power_kw, self.baseline_kw) if self.baseline_kw else self.power_kw
-        return Series(self.time_s, list(moved_kw))
+        return Series(self.power.time_s, list(moved_kw))
 
     @cached_property
     def rest_end_s(self) -> float:

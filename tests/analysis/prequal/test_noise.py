@@ -125,3 +125,11 @@ def test_the_report_tells_a_noisy_meter_from_a_weak_plant(kw, word):
     assert "only for means: of 0.3 s" in source_lines(results)[1]
     unmet = [each for each in results.as_json()["requirements"] if each["verdict"] == "fail"]
     assert {each["too_noisy"] for each in unmet} == {word != "FAIL"}
+
+
+@pytest.mark.parametrize("late_s", [0.04, 0.25])
+def test_the_meters_delay_smooths_neither_a_dip_nor_the_noise(late_s):
+    dipped = changed(ffr(kw=108), lambda row: -14 * (row == 30))
+    late = replace(dipped.trace, signal_late_s=late_s)
+    assert least(judge(FFR, dipped.trial, late)) == pytest.approx(94)
+    assert judge(FFR, dipped.trial, read(late, 1)).noise_pct == pytest.approx(2, rel=0.15)
