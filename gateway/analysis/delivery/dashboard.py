@@ -67,12 +67,11 @@ def while_activated(found: Figures) -> str | None:
         "with nothing requested": found["provision_s"] - sum(found[kind] for kind in kinds),
     }
     reasons = [f"{time_s:,.0f} s {words}" for words, time_s in others.items() if time_s >= 1]
-    reasons += ["availability"] * (overall_pct > found["activation_quality_pct"])
-    return (
-        f"{text}. The headline figures also count {', and '.join(reasons)}."
-        if reasons
-        else f"{text}."
-    )
+    if reasons:
+        text += f". The quality also counts {', and '.join(reasons)}"
+    if overall_pct > found["activation_quality_pct"]:
+        text += ". The overall figure also counts availability"
+    return f"{text}."
 
 
 def page(
