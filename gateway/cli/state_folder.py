@@ -5,18 +5,20 @@ import os
 import re
 import sys
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from gateway.cli.outcome import FAILED, CommandError
 from gateway.config import toml_file
+from gateway.config.address import Address, parse_address
 from gateway.config.errors import ConfigError
 from gateway.config.site import load_settings
 from gateway.config.site_file import SiteFile
-from gateway.daemon.discovery import StrangerError, find_daemon_of
+from gateway.daemon.discovery import StrangerError, find_daemon, find_daemon_of
 from gateway.daemon.lock import is_claimed
 from gateway.local_api.requests import GetStatus
-from gateway.state import last_run
+from gateway.state import held_devices, last_run
 from gateway.uplink.local import DaemonError, ask
 
 
@@ -64,6 +66,7 @@ def find(site: Path) -> Found:
     known = [each for each in (named, last_run.state_dir(site), default) if each]
     own = [each for each in known if _is_of(site, each)]
     running = next(filter(is_claimed, own), None) or _announced(site)
+    running = running or _on_its_ders(site, settings)
     noted = last_run.state_dir(site)
     if used := running or (noted if noted in own else next(iter(own), None)):
         if named and _same(named, used):
@@ -71,7 +74,7 @@ def find(site: Path) -> Found:
         is_free = named and (named in own or not (last_run.site_file(named) or is_claimed(named)))
         return Found(used, named if is_free else None, settings, problem)
     if settings:
-        _refuse_another_daemon(site, settings)
+        _refuse_another_daemon(site, settings.site.id, settings.site.state_dir)
         return Found(settings.site.state_dir, None, settings, None)
     # A folder that an earlier release has used does not say whose it is.
     guess = named or (default if site.exists() and (default / "found").is_dir() else None)
@@ -90,6 +93,26 @@ def _announced(site: Path) -> Path | None:
         return None
 
 
+def _on_its_ders(site: Path, settings: SiteFile | None) -> Path | None:
+    """A file that was moved names no daemon, but the one that runs its DERs answers for them."""
+    for address in _addresses_in_text(site):
+        with contextlib.suppress(StrangerError):
+            if (daemon := find_daemon(address.endpoint)) and _runs(site, daemon[0], address):
+                if settings:
+                    _refuse_another_daemon(site, settings.site.id, daemon[0])
+                return daemon[0]
+    return None
+
+
+def _runs(site: Path, state_dir: Path, address: Address) -> bool:
+    """Two sites can share a gateway or a bus, but not a unit on it."""
+    last = held_devices.recall(site, state_dir)
+    return any(
+        (str(der.address.endpoint), der.address.unit) == (str(address.endpoint), address.unit)
+        for der in (last.settings.ders.values() if last else ())
+    )
+
+
 def _same(one: Path, other: Path) -> bool:
     return os.path.realpath(one) == os.path.realpath(other)
 
@@ -98,17 +121,14 @@ def _is_of(site: Path, state_dir: Path) -> bool:
     return (file := last_run.site_file(state_dir)) is not None and _same(file, site)
 
 
-def _refuse_another_daemon(site: Path, settings: SiteFile) -> None:
-    """A copy of the daemon's file will do, but not another site that names the same folder."""
-    state_dir = settings.site.state_dir
+def _refuse_another_daemon(site: Path, site_id: str, state_dir: Path) -> None:
+    """A copy of the daemon's file will do, but not another site with the same folder or DER."""
     with contextlib.suppress(DaemonError):
-        if (
-            is_claimed(state_dir)
-            and (other := ask(state_dir, GetStatus())["site"]) != settings.site.id
-        ):
+        if is_claimed(state_dir) and (other := ask(state_dir, GetStatus())["site"]) != site_id:
             raise CommandError(
-                f"{site}: the daemon on its state folder, {state_dir}, runs the site {other}; "
-                "name that site's file, or give each site a state_dir of its own",
+                f"{site}: the daemon on its state folder or its DERs, in {state_dir}, runs the "
+                f"site {other}; name that site's file, or give each site a state_dir and DERs "
+                "of its own",
                 FAILED,
             )
 
@@ -125,6 +145,13 @@ def _is_named_by_another(site: Path, state_dir: Path) -> bool:
 def ders_in_text(site: Path) -> list[str]:
     headings = (re.match(r"""\[\s*ders\s*\.\s*["']?(\w[\w-]*)""", line) for line in _lines(site))
     return [each[1] for each in headings if each]
+
+
+def _addresses_in_text(site: Path) -> Iterator[Address]:
+    for line in _lines(site):
+        for text in re.findall(r"""\baddress\s*=\s*["']([^"']+)""", line):
+            with contextlib.suppress(ValueError):
+                yield parse_address(text, site.absolute().parent)
 
 
 def _lines(site: Path) -> list[str]:

@@ -9,7 +9,7 @@ from gateway.cli.state_folder import find, state_dir_of
 from gateway.config.errors import ConfigError
 from gateway.config.site import load_site
 from gateway.daemon import discovery
-from gateway.state import last_run
+from gateway.state import held_devices, last_run
 from tests.sites import write_site
 
 SPOILED = {
@@ -90,6 +90,26 @@ def test_a_running_daemon_is_found_where_it_could_note_nothing(tmp_path):
         return found
 
     assert asyncio.run(look()) == tmp_path / "far/away"
+
+
+@pytest.mark.parametrize(("edit", "is_found"), [('=2"', True), ("=2'?", True), ('=7"', False)])
+def test_a_moved_file_finds_the_daemon_that_runs_its_der(tmp_path, edit, is_found):
+    site, moved = site_on(tmp_path, "state"), tmp_path / "old" / "site.toml"
+    site.write_text(site.read_text().replace("127.0.0.1:1", "127.0.0.1:3"))
+    state_dir, loaded = ran(site), load_site(site)
+    held_devices.remember(loaded)
+    moved.parent.mkdir()
+    moved.write_text(site.read_text().replace('=2"', edit))
+    site.unlink()
+
+    async def look():
+        announcing = asyncio.create_task(discovery.announce(loaded))
+        await asyncio.sleep(0)
+        found = await asyncio.to_thread(state_dir_of, moved)
+        announcing.cancel()
+        return found
+
+    assert asyncio.run(look()) == (state_dir if is_found else moved.parent / "state")
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can listen as another user")
