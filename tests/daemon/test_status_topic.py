@@ -35,7 +35,7 @@ QUIET = {
     "orders_waiting": 0,
     "orders_left_out": 0,
     "resends_open": 0,
-    "disk": {"writable": True, "stream": "s", "free_mb": 9},
+    "disk": {"writable": True, "stream": "s", "free_mb": 9, "unsent_samples": 0},
     "clock": {},
     "certificates": [],
 }
@@ -77,6 +77,13 @@ def test_a_flapping_alarm_is_held_back_and_its_end_is_still_told():
         told += [status] * changes.is_due(status, now)
     assert len(told) <= 1 + 10 + 4
     assert told[-1]["alarms"] == []
+
+
+@pytest.mark.parametrize(("unsent", "is_told"), [(47, True), (5, False)])
+def test_the_end_of_a_backlog_is_told_within_a_minute(unsent, is_told):
+    changes = StatusFilter(metered=False)
+    assert changes.is_due(QUIET | {"disk": QUIET["disk"] | {"unsent_samples": unsent}}, 0)
+    assert changes.is_due(QUIET, 60) == is_told
 
 
 @pytest.mark.parametrize("max_bytes", [1000, 4000, 10**6])

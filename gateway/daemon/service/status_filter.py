@@ -8,6 +8,8 @@ BURST = 10
 HEALTH_S, ORDERS_S, DETAIL_S = 10.0, 10.0, 60.0
 """The time between two publications, by what has changed, once a burst is used up."""
 METERED_HEALTH_S = 300.0
+BACKLOG = 30
+"""A smaller change in the unsent samples is only that of a batch filling up."""
 
 
 class StatusFilter:
@@ -28,6 +30,7 @@ class StatusFilter:
             or (_health(status) != _health(last) and self._health.allows(now))
             or (_orders(status) != _orders(last) and self._orders.allows(now))
             or (_detail(status) != _detail(last) and age_s >= self._detail_s)
+            or (abs(_unsent(status) - _unsent(last)) > BACKLOG and age_s >= self._detail_s)
         )
         if is_due:
             self._last, self._last_at = status, now
@@ -48,3 +51,7 @@ def _orders(status: GatewayStatus) -> object:
 
 def _detail(status: GatewayStatus) -> object:
     return status["alarms"], status["orders"]
+
+
+def _unsent(status: GatewayStatus) -> int:
+    return status["disk"]["unsent_samples"]

@@ -92,7 +92,8 @@ class StatusPublisher:
             alarms, running = (control["alarms"], control["orders"]) if control else ([], [])
             status = self._status(state, alarms, running)
             if (mqtt := parts.mqtt.part) and not self._is_stopped:
-                if mqtt is not told:
+                # With no link, each is due, so that the next connection begins with a fresh one.
+                if mqtt is not told or not mqtt.status()["connected"]:
                     told, changes = mqtt, StatusFilter(self._is_metered)
                 if changes.is_due(status, now):
                     mqtt.status_topic.publish(status)
