@@ -12,14 +12,14 @@ from typing import Any
 import structlog
 import uvicorn
 
-from aggregator import database
-from aggregator.access import AccessControl
-from aggregator.api import application
-from aggregator.archive import Archive
-from aggregator.broker_link import Link
+from aggregator.api.access import AccessControl
+from aggregator.api.routes import application
 from aggregator.dispatcher import Dispatcher
 from aggregator.fleet import Fleet
+from aggregator.link.broker_link import Link
 from aggregator.settings import PoolFile
+from aggregator.store.archive import Archive
+from aggregator.store.database import Database
 
 log = structlog.get_logger()
 
@@ -27,13 +27,13 @@ log = structlog.get_logger()
 class Pool:
     def __init__(self, settings: PoolFile) -> None:
         self._settings, table = settings, settings.pool
-        path = database.create(table.state_dir)
-        self.fleet, self.archive = Fleet(), Archive(path, table.retention_days)
+        database = Database(table.state_dir)
+        self.fleet, self.archive = Fleet(), Archive(database, table.retention_days)
         self.link = Link(settings, self.fleet, self.archive)
-        self._dispatcher = Dispatcher(path, self.link, self.fleet, table.lease_s)
+        self._dispatcher = Dispatcher(database, self.link, self.fleet, table.lease_s)
         is_loopback = ip_address(settings.web.host).is_loopback
         self.app = AccessControl(
-            application(path, self.fleet, self.status), self._token(), is_loopback
+            application(database, self.fleet, self.status), self._token(), is_loopback
         )
         self.has_failed = False
         self._on_failure: Callable[[], None] = lambda: None

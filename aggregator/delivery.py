@@ -1,6 +1,5 @@
 """An order's delivery over the whole pool, as the gateway's own report judges it."""
 
-import sqlite3
 import time
 from functools import partial
 
@@ -8,8 +7,8 @@ import numpy as np
 
 from aggregator.jobs.job import Dispatch, Share
 from aggregator.model import Market, Order
-from aggregator.registry import RefusedError, Registry
-from aggregator.series import MAX_ASSET_SECONDS, Values, sampled
+from aggregator.store.registry import RefusedError, Registry
+from aggregator.store.series import MAX_ASSET_SECONDS, Values, sampled
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.rules import Tolerances, channel
 from gateway.analysis.delivery.series import Delivery
@@ -22,13 +21,13 @@ SAMPLES_S = 6.0
 
 
 def given_kw(
-    db: sqlite3.Connection, share: Share, seconds: Values, requested_kw: Values | float | None
+    registry: Registry, share: Share, seconds: Values, requested_kw: Values | float | None
 ) -> Values:
     """A DER's change from its baseline, less what the site's reserves had it do meanwhile.
 
     Samples have activation only for the site. The DER's part is its request beyond its share.
     """
-    read = partial(sampled, db, share.site, seconds=seconds)
+    read = partial(sampled, registry, share.site, seconds=seconds)
     change_kw = read(["ders", share.der or "", "power_kw"]) - share.baseline_kw
     if requested_kw is None:
         return change_kw
@@ -64,10 +63,10 @@ def report(registry: Registry, order: Order) -> Report:
     is_heard = np.zeros(len(seconds), bool)
     for share in record.shares:
         own = (seconds >= share.start_s) & (seconds < share.end_s)
-        read = partial(sampled, registry.db, share.site, seconds=seconds[own])
+        read = partial(sampled, registry, share.site, seconds=seconds[own])
         if share.der:
             amounts_kw = np.array(share.amounts)[steps[own]] if share.amounts else None
-            kw = given_kw(registry.db, share, seconds[own], amounts_kw) + share.baseline_kw
+            kw = given_kw(registry, share, seconds[own], amounts_kw) + share.baseline_kw
             base_kw = np.full(len(kw), share.baseline_kw)
         else:
             kw, activation_kw = (

@@ -1,15 +1,12 @@
 """Registers the sites that it finds, and keeps a job running for each accepted order."""
 
 import contextlib
-import sqlite3
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import structlog
 
-from aggregator.broker_link import Link
 from aggregator.delivery import given_kw
 from aggregator.fleet import Fleet, Key
 from aggregator.jobs import neighbours
@@ -17,8 +14,10 @@ from aggregator.jobs.bids import BidsJob
 from aggregator.jobs.coalition import PowerFactorJob, PowerJob, ReserveJob
 from aggregator.jobs.job import Dispatch, Job, Means, Share
 from aggregator.jobs.price import PriceJob
+from aggregator.link.broker_link import Link
 from aggregator.model import SAMPLED, Asset, Assignment, ControlArea, Entry, Market, Order
-from aggregator.registry import Registry
+from aggregator.store.database import Database, DatabaseError
+from aggregator.store.registry import Registry
 
 TICK_S = 0.5
 GATHER_S = 2.0
@@ -32,15 +31,15 @@ log = structlog.get_logger()
 
 
 class Dispatcher:
-    def __init__(self, path: Path, link: Link, fleet: Fleet, lease_s: float) -> None:
-        self._path, self._link, self._fleet = path, link, fleet
+    def __init__(self, database: Database, link: Link, fleet: Fleet, lease_s: float) -> None:
+        self._database, self._link, self._fleet = database, link, fleet
         self._means = Means(link, fleet, lease_s, self._measured_kwh)
         self._jobs: dict[str, Job] = {}
         self._ended: list[Job] = []
         """Those that a frame may still show."""
         self._saved: dict[str, str] = {}
         self._registered: set[Key] = set()
-        with Registry.opened(path, writes=True) as registry:
+        with Registry.opened(database, writes=True) as registry:
             for each in SAMPLED:
                 registry.suggest(each)
 
@@ -58,12 +57,12 @@ class Dispatcher:
                 self._register()
                 if is_gathered:
                     self.tick()
-            except sqlite3.Error as error:
+            except DatabaseError as error:
                 log.error("the pool's database fails", cause=str(error))
                 stop.wait(5)
 
     def tick(self) -> None:
-        with Registry.opened(self._path) as registry:
+        with Registry.opened(self._database) as registry:
             orders = registry.open_orders()
             self._jobs = {
                 each.ref: self._jobs.get(each.ref) or self._job(registry, each) for each in orders
@@ -83,7 +82,7 @@ class Dispatcher:
                     job.cancel(time.time(), online)
                 elif order.ref in scopes:
                     self._advance(job, scopes[order.ref], online)
-            except sqlite3.Error:
+            except DatabaseError:
                 raise
             except Exception as error:  # One order's fault must not stop the others.
                 log.exception("an order failed", order=order.ref)
@@ -114,7 +113,7 @@ class Dispatcher:
     def _save(self, ref: str, record: Dispatch) -> None:
         record.state = "failed" if record.note else record.state
         if (body := record.model_dump_json()) != self._saved.get(ref):
-            with Registry.opened(self._path, writes=True) as registry:
+            with Registry.opened(self._database, writes=True) as registry:
                 if registry.find(Order, ref):
                     registry.note_dispatch(ref, body)
             self._saved[ref] = body
@@ -131,7 +130,7 @@ class Dispatcher:
         }
         if not found:
             return
-        with Registry.opened(self._path, writes=True) as registry:
+        with Registry.opened(self._database, writes=True) as registry:
             for (site, der), frame in found.items():
                 with contextlib.suppress(ValueError):  # A name that no gateway can have.
                     registry.suggest(Asset(ref=f"{site}:{der}", name=frame.type.kind))
@@ -146,8 +145,8 @@ class Dispatcher:
 
     def _measured_kwh(self, share: Share) -> float:
         seconds = np.arange(share.start_s + 0.5, share.end_s)
-        with Registry.opened(self._path) as registry:
-            power_kw = given_kw(registry.db, share, seconds, share.amounts[0])
+        with Registry.opened(self._database) as registry:
+            power_kw = given_kw(registry, share, seconds, share.amounts[0])
         return float(np.nansum(power_kw)) / 3600
 
 

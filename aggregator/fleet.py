@@ -4,7 +4,8 @@ import contextlib
 import threading
 import time
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from pydantic_core import from_json
@@ -18,19 +19,42 @@ LIVE_S = 90.0
 Key = tuple[str, str]
 
 
+@dataclass(frozen=True)
+class Heard:
+    """A message, and when it came by the monotonic clock. Most are replaced before any is read."""
+
+    at: float
+    payload: bytes
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """As the site sent them, so any may be missing or of another type."""
+        with contextlib.suppress(ValueError):
+            if isinstance(found := from_json(self.payload, allow_inf_nan=False), dict):
+                return found
+        return {}
+
+    def number(self, *path: str) -> float | None:
+        found: Any = self.fields
+        for key in path:
+            found = found.get(key) if isinstance(found, dict) else None
+        return float(found) if type(found) in (int, float) and abs(found) < 1e12 else None
+
+
 @dataclass(slots=True)
 class Site:
     online: bool = False
     frames: dict[str, Frame] = field(default_factory=dict)
     forecast: Forecast | None = None
-    live: tuple[float, bytes] | None = None
+    live: Heard | None = None
+    status: Heard | None = None
 
     @property
     def state(self) -> str | None:
         """Whether it delivers what it has sold, by its newest live sample."""
         with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
-            if self.online and self.live and time.monotonic() - self.live[0] < LIVE_S:
-                return verdict(from_json(self.live[1], allow_inf_nan=False))
+            if self.online and self.live and time.monotonic() - self.live.at < LIVE_S:
+                return verdict(self.live.fields)
         return None
 
 
@@ -48,7 +72,9 @@ class Fleet:
         with self._lock:
             site = self._sites[name]
             if leaf == "live":
-                site.live = time.monotonic(), payload
+                site.live = Heard(time.monotonic(), payload)
+            elif leaf == "status":
+                site.status = Heard(time.monotonic(), payload)
             elif leaf == "online":
                 site.online = payload.strip() == b"true"
                 self.changed.set()
@@ -69,7 +95,7 @@ class Fleet:
     def sites(self) -> dict[str, Site]:
         with self._lock:
             return {
-                name: Site(each.online, dict(each.frames), each.forecast, each.live)
+                name: replace(each, frames=dict(each.frames))
                 for name, each in self._sites.items()
                 if each.frames
             }
@@ -85,10 +111,8 @@ class Fleet:
     def power_kw(self, key: Key) -> float | None:
         with self._lock:
             live = self._sites[key[0]].live
-        with contextlib.suppress(ValueError, LookupError, TypeError):
-            if live and time.monotonic() - live[0] < LIVE_S:
-                return float(from_json(live[1], allow_inf_nan=False)["ders"][key[1]]["power_kw"])
-        return None
+        is_fresh = live and time.monotonic() - live.at < LIVE_S
+        return live.number("ders", key[1], "power_kw") if live and is_fresh else None
 
 
 def flexibility(frames: list[Frame]) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from aggregator.broker_link import Link, Sent
 from aggregator.fleet import Fleet, Key
+from aggregator.link.broker_link import Link, Sent
 from aggregator.model import Market, Order
 from gateway.flexframe.frame import Frame
 

@@ -4,10 +4,10 @@ import json
 import queue
 from types import SimpleNamespace
 
-from aggregator.broker_link import Link
 from aggregator.fleet import Fleet
+from aggregator.link.broker_link import Link
+from aggregator.link.whereabouts import Whereabouts
 from aggregator.settings import PoolFile
-from aggregator.whereabouts import Whereabouts
 from tests.peers import Mosquitto, Subscriber, free_port, wait_for
 
 

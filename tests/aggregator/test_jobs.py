@@ -4,12 +4,12 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from aggregator.broker_link import Sent
 from aggregator.fleet import Fleet
 from aggregator.jobs import neighbours
 from aggregator.jobs.bids import BidsJob
 from aggregator.jobs.coalition import PowerJob, ReserveJob
 from aggregator.jobs.job import Dispatch, Means
+from aggregator.link.broker_link import Sent
 from aggregator.model import Market, Order
 from benchmarks.pool_cases import costs, frame, storage
 from gateway.flexframe.commands import Ack

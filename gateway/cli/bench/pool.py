@@ -1,7 +1,6 @@
 import asyncio
 import json
 import signal
-import sqlite3
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -36,6 +35,7 @@ def run(
     """Find the sites, store their samples, serve the API, and dispatch accepted orders."""
     _need()
     from aggregator.app import Pool
+    from aggregator.store.database import DatabaseError
 
     if (file is None) == (broker is None):
         raise CommandError("give a pool file, or --broker mqtt://127.0.0.1:1883")
@@ -55,7 +55,7 @@ def run(
     try:
         with claim(settings.pool.state_dir), logging_to_stderr("pool"):
             (running := Pool(settings)).serve()
-    except (CredentialError, StateDirError, StoreError, sqlite3.Error) as error:
+    except (CredentialError, StateDirError, StoreError, DatabaseError) as error:
         raise CommandError(f"the pool cannot start: {error}") from None
     except (AlreadyRunningError, OSError) as error:
         raise CommandError(f"the pool cannot start: {error}", FAILED) from None

@@ -5,11 +5,15 @@ import hmac
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
+from fastapi import Depends
+from fastapi.security import HTTPBearer
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 MAX_BODY_BYTES = 256 * 1024
+WRITES = [Depends(HTTPBearer(auto_error=False))]
+"""This only puts the button on the OpenAPI page; `AccessControl` does the checking."""
 
 
 class AccessControl:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggregator.model import SAMPLED, MeasurementType
-from aggregator.registry import Member, RefusedError, Registry
+from aggregator.store.registry import Member, RefusedError, Registry
 from gateway.flexframe.records import rfc3339
 from gateway.store.query import Query
 
@@ -20,7 +20,7 @@ HOLD_S = 2.0
 Values = NDArray[np.float64]
 
 
-def sampled(db: sqlite3.Connection, site: str, path: Sequence[str], seconds: Values) -> Values:
+def sampled(registry: Registry, site: str, path: Sequence[str], seconds: Values) -> Values:
     """A field of a site's samples at each of those times; NaN where there is none."""
     query = """SELECT time_s, json_extract(body, :path) FROM samples
         WHERE site = :site AND time_s BETWEEN :first AND :last ORDER BY time_s"""
@@ -28,7 +28,7 @@ def sampled(db: sqlite3.Connection, site: str, path: Sequence[str], seconds: Val
         return seconds
     bounds = {"first": seconds[0] - HOLD_S, "last": seconds[-1] + HOLD_S}
     json_path = "$" + "".join(f'."{key}"' for key in path)
-    rows = db.execute(query, {"path": json_path, "site": site, **bounds})
+    rows = registry.db.execute(query, {"path": json_path, "site": site, **bounds})
     known = np.array([row for row in rows if type(row[1]) in (int, float)], float).reshape(-1, 2)
     if not len(known):
         return np.full(len(seconds), np.nan)
@@ -66,7 +66,7 @@ def _joined(
         if kind.ref in [each.ref for each in SAMPLED]:
             site, _, der = asset.partition(":")
             values = sampled(
-                registry.db, site, ["ders", der, kind.ref] if der else [kind.ref], seconds
+                registry, site, ["ders", der, kind.ref] if der else [kind.ref], seconds
             )
         else:
             values = np.full(len(seconds), np.nan)

@@ -4,15 +4,16 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from sqlite_utils import Database, Migrations
+import sqlite_utils
 
 from gateway.store.files import check_format
 
-migrations = Migrations("pool")
+DatabaseError = sqlite3.Error
+migrations = sqlite_utils.Migrations("pool")
 
 
 @migrations()
-def samples_and_records(db: Database) -> None:
+def samples_and_records(db: sqlite_utils.Database) -> None:
     for statement in (
         """CREATE TABLE samples (site TEXT NOT NULL, stream TEXT NOT NULL, seq INTEGER NOT NULL,
             time_s REAL NOT NULL, body TEXT NOT NULL, UNIQUE (site, stream, seq))""",
@@ -24,14 +25,14 @@ def samples_and_records(db: Database) -> None:
         db.execute(statement)
 
 
-def create(state_dir: Path) -> Path:
-    state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
-    with closing(connect(path := state_dir / "pool.db")) as db:
-        check_format(db, path)
-        db.execute("PRAGMA journal_mode = WAL")
-        migrations.apply(Database(db, execute_plugins=False))
-    return path
+class Database:
+    def __init__(self, state_dir: Path) -> None:
+        state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
+        self._path = state_dir / "pool.db"
+        with closing(self.connect()) as db:
+            check_format(db, self._path)
+            db.execute("PRAGMA journal_mode = WAL")
+            migrations.apply(sqlite_utils.Database(db, execute_plugins=False))
 
-
-def connect(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(path, timeout=30)
+    def connect(self) -> sqlite3.Connection:
+        return sqlite3.connect(self._path, timeout=30)

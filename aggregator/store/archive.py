@@ -9,13 +9,12 @@ import zlib
 from collections.abc import Callable
 from contextlib import closing
 from datetime import datetime
-from pathlib import Path
 from typing import NamedTuple
 
 import structlog
 from pydantic_core import from_json
 
-from aggregator.database import connect
+from aggregator.store.database import Database
 
 MAX_BATCH_BYTES = 4_000_000
 BATCHES_A_COMMIT = 2000
@@ -35,15 +34,15 @@ class Batch(NamedTuple):
 
 
 class Archive:
-    def __init__(self, path: Path, retention_days: float) -> None:
+    def __init__(self, database: Database, retention_days: float) -> None:
         self.stored = self.repeated = self.unreadable = 0
         self.fault: str | None = None
         # The broker's window of unacknowledged messages is what bounds this.
         self.waiting: queue.SimpleQueue[Batch] = queue.SimpleQueue()
-        self._path, self._keep_s = path, retention_days * 86400
+        self._database, self._keep_s = database, retention_days * 86400
 
     def run(self, stop: threading.Event) -> None:
-        with closing(connect(self._path)) as db:
+        with closing(self._database.connect()) as db:
             while not stop.is_set():
                 try:
                     batches = [self.waiting.get(timeout=0.2)]

@@ -5,11 +5,10 @@ import sqlite3
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from aggregator.database import connect
 from aggregator.model import KINDS, Asset, Assignment, ControlArea, Enrolment, Entry, Market, Order
+from aggregator.store.database import Database
 
 E = TypeVar("E", bound=Entry)
 Member = tuple[str, float, float]
@@ -29,8 +28,8 @@ class Registry:
 
     @classmethod
     @contextmanager
-    def opened(cls, path: Path, writes: bool = False) -> Iterator[Self]:
-        with closing(connect(path)) as db, db:
+    def opened(cls, database: Database, writes: bool = False) -> Iterator[Self]:
+        with closing(database.connect()) as db, db:
             db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
             yield cls(db)
 

@@ -12,10 +12,10 @@ import structlog
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from aggregator.archive import Archive, Batch
 from aggregator.fleet import Fleet
+from aggregator.link.whereabouts import Whereabouts
 from aggregator.settings import PoolFile
-from aggregator.whereabouts import Whereabouts
+from aggregator.store.archive import Archive, Batch
 from gateway import websocket
 from gateway.config.broker_address import BrokerAddress
 from gateway.flexframe.commands import Ack
@@ -23,7 +23,7 @@ from gateway.flexframe.records import rfc3339
 
 ANSWER_S = 5.0
 _KEPT = ("samples", "samples/gzip")
-_OF_THE_MOMENT = ("online", "frames/+", "forecast", "acks", "live")
+_OF_THE_MOMENT = ("online", "status", "frames/+", "forecast", "acks", "live")
 
 log = structlog.get_logger()
 
@@ -31,8 +31,8 @@ log = structlog.get_logger()
 class Sent:
     """A command. One that gets no answer before it expires can no longer be accepted."""
 
-    def __init__(self, site: str) -> None:
-        self.site, self.id = site, uuid.uuid4().hex
+    def __init__(self, site: str, command_id: str | None = None) -> None:
+        self.site, self.id = site, command_id or uuid.uuid4().hex
         self.ack: Ack | None = None
         self.given_up_at = time.monotonic() + ANSWER_S + 1
 
@@ -160,13 +160,14 @@ class Link:
         for each in self._connections:
             each.stop()
 
-    def send(self, site: str, kind: str, **fields: Any) -> Sent:
+    def send(self, site: str, kind: str, command_id: str | None = None, **fields: Any) -> Sent:
         """`start` and `end` are Unix times. With no broker nothing is queued: it would be stale."""
-        sent, now = Sent(site), time.monotonic()
+        sent, now = Sent(site, command_id), time.monotonic()
         times = [(name, rfc3339(fields[name])) for name in ("start", "end") if name in fields]
         expires_at = rfc3339(time.time() + ANSWER_S)
         command = {"id": sent.id, "type": kind, "expires_at": expires_at} | fields | dict(times)
         with self._lock:
+            self._sent.pop(sent.id, None)
             while (oldest := next(iter(self._sent.values()), None)) and oldest.given_up_at < now:
                 del self._sent[oldest.id]
             self._sent[sent.id] = sent

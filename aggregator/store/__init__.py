@@ -1,0 +1,1 @@
+"""The pool's database: its records, and every site's samples."""
