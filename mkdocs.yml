@@ -77,6 +77,7 @@ nav:
       - Samples and events: reference/samples.md
       - Database: reference/database.md
       - Recordings: reference/recordings.md
+      - Pool file and API: reference/pool-api.md
       - Pool methods: reference/pool-methods.md
   - Project:
       - Architecture: project/architecture.md
