@@ -4,7 +4,6 @@ import contextlib
 import os
 import secrets
 import socket
-import threading
 from collections.abc import Callable, Iterator
 from ipaddress import ip_address
 from typing import Any
@@ -13,9 +12,12 @@ import structlog
 import uvicorn
 
 from aggregator.api.access import AccessControl
+from aggregator.api.monitoring import add_monitoring
 from aggregator.api.routes import application
+from aggregator.capacity.forecasts import ForecastKeeper
 from aggregator.dispatcher import Dispatcher
 from aggregator.fleet import Fleet
+from aggregator.health import Health, Worker
 from aggregator.link.broker_link import Link
 from aggregator.settings import PoolFile
 from aggregator.store.archive import Archive
@@ -32,9 +34,12 @@ class Pool:
         self.link = Link(settings, self.fleet, self.archive)
         self._dispatcher = Dispatcher(database, self.link, self.fleet, table.lease_s)
         is_loopback = ip_address(settings.web.host).is_loopback
-        self.app = AccessControl(
-            application(database, self.fleet, self.status), self._token(), is_loopback
-        )
+        self._tls = settings.web.tls_context()
+        self._forecasts = ForecastKeeper(database, self.fleet, table.retention_days)
+        self.health = Health(self.link, database, lambda: self.archive.fault)
+        app = application(database, self.fleet, self.status)
+        add_monitoring(app, table.id, database, self.fleet, self.status, self.health.faults)
+        self.app = AccessControl(app, self._token(), is_loopback)
         self.has_failed = False
         self._on_failure: Callable[[], None] = lambda: None
 
@@ -49,20 +54,26 @@ class Pool:
             "samples_repeated": archive.repeated,
             "messages_unreadable": archive.unreadable + self.link.unreadable,
             "store_fault": archive.fault,
+            "faults": self.health.faults(),
+            "brokers": {
+                each.url: session.protocol if (session := each.session) else None
+                for each in self.link.connections
+            },
         }
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        stop = threading.Event()
         jobs = self.archive.run, self._dispatcher.run
-        threads = [threading.Thread(target=self._guarded, args=(job, stop)) for job in jobs]
+        threads = [Worker(job, self._fail) for job in (*jobs, self._forecasts.run, self.health.run)]
         self.link.start()
         for thread in threads:
             thread.start()
+        self.health.workers = threads
         try:
             yield
         finally:
-            stop.set()
+            for thread in threads:
+                thread.stop.set()
             self.fleet.changed.set()
             for thread in threads:
                 thread.join()
@@ -80,6 +91,10 @@ class Pool:
         with listener, self.running():
             log.info("the API listens", port=listener.getsockname()[1], host=web.host)
             options: dict[str, Any] = {"log_config": None, "access_log": False, "lifespan": "off"}
+            if tls := self._tls:
+                options["ssl_context_factory"] = lambda *_: tls
+            elif not ip_address(web.host).is_loopback:
+                log.warning("the token crosses the network in plain text; set web.cert_file")
             config = uvicorn.Config(
                 self.app, limit_concurrency=64, timeout_graceful_shutdown=5, **options
             )
@@ -87,14 +102,9 @@ class Pool:
             self._on_failure = lambda: setattr(server, "should_exit", True)
             server.run([listener])
 
-    def _guarded(self, job: Callable[[threading.Event], None], stop: threading.Event) -> None:
-        """A pool that has stopped storing or dispatching must not go on looking well."""
-        try:
-            job(stop)
-        except Exception:
-            log.exception("the pool failed")
-            self.has_failed = True
-            self._on_failure()
+    def _fail(self) -> None:
+        self.has_failed = True
+        self._on_failure()
 
     def _token(self) -> bytes:
         if token := self._settings.web.read_token():

@@ -12,12 +12,14 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 MAX_BODY_BYTES = 256 * 1024
+VIEWER_PATH = "/docs/static"
+_PUBLIC = ("/docs", "/openapi.json", "/healthz")
 WRITES = [Depends(HTTPBearer(auto_error=False))]
 """This only puts the button on the OpenAPI page; `AccessControl` does the checking."""
 
 
 class AccessControl:
-    """Writes need the token. Off loopback, so does everything but the API's own description."""
+    """Writes need the token. Off loopback, so does all but the API's description and health."""
 
     def __init__(self, app: ASGIApp, token: bytes, is_loopback: bool) -> None:
         self._app, self._digest, self._is_loopback = (
@@ -40,7 +42,7 @@ class AccessControl:
         if not (scheme.lower() == "bearer" and hmac.compare_digest(digest, self._digest)):
             # A web page can point a name of its own at loopback, and then read what answers there.
             is_near = self._is_loopback and _names_loopback(headers.get("host", ""))
-            is_public = scope["path"] in ("/docs", "/openapi.json")
+            is_public = scope["path"] in _PUBLIC or scope["path"].startswith(f"{VIEWER_PATH}/")
             if scope["method"] not in ("GET", "HEAD") or not (is_near or is_public):
                 return 401, 'this needs the header "Authorization: Bearer TOKEN"'
         if "transfer-encoding" in headers:

@@ -7,8 +7,11 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from fastapi_offline import FastAPIOffline
 from pydantic import ValidationError
 
+from aggregator.api.access import VIEWER_PATH
+from aggregator.api.assets import add_assets
 from aggregator.api.data import add_data
 from aggregator.api.fleet import add_fleet
 from aggregator.api.orders import add_orders
@@ -26,13 +29,20 @@ from gateway.store.query import QueryError
 
 
 def application(database: Database, fleet: Fleet, status: Callable[[], dict[str, Any]]) -> FastAPI:
-    app = FastAPI(title="dergate pool", version=version("dergate"), redoc_url=None)
+    app = FastAPIOffline(
+        title="dergate pool",
+        version=version("dergate"),
+        redoc_url=None,
+        static_url=VIEWER_PATH,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
     for kind in KINDS:
         router = APIRouter(prefix=f"/{kind.kind}", tags=[kind.kind])
         add_records(router, kind, database, fleet.changed.set)
         if kind in (Asset, ControlArea, Market):
             add_data(router, kind, database)
         app.include_router(router)
+    add_assets(app, database, fleet)
     add_orders(app, database)
     add_fleet(app, database, fleet)
     app.get("/status", tags=["fleet"], summary="The link, the sites and the samples")(status)

@@ -1,7 +1,7 @@
 """Several assets' measurements joined second by second, and resampled."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 
 import numpy as np
@@ -37,14 +37,21 @@ def sampled(registry: Registry, site: str, path: Sequence[str], seconds: Values)
     return np.where(abs(known[nearest, 0] - seconds) <= HOLD_S / 2, known[nearest, 1], np.nan)
 
 
-def resampled(registry: Registry, members: Sequence[Member], query: Query) -> list[list[object]]:
+def resampled(
+    registry: Registry,
+    members: Sequence[Member],
+    query: Query,
+    derive: Callable[[Values], dict[str, Values]] = lambda _: {},
+) -> list[list[object]]:
+    """`derive` gives the fields that are no measurement types, at those times."""
     seconds = np.arange(query.start_ms / 1000, query.end_ms / 1000)
     if len(seconds) * len(members) * len(query.fields) > MAX_ASSET_SECONDS:
         limit = f"assets x fields x seconds may be at most {MAX_ASSET_SECONDS:,}"
         raise RefusedError(422, f"that is too much to join: {limit}; ask for it in parts")
-    joined = [
-        _joined(registry, members, registry.get(MeasurementType, f), seconds) for f in query.fields
-    ]
+    found = derive(seconds)
+    for name in [each for each in query.fields if each not in found]:
+        found[name] = _joined(registry, members, registry.get(MeasurementType, name), seconds)
+    joined = [found[name] for name in query.fields]
     rows: list[list[object]] = []
     for first in range(0, len(seconds), query.step_s):
         steps = [each[first : first + query.step_s] for each in joined]

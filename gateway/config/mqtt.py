@@ -162,22 +162,26 @@ class MqttSettings(Section):
             raise _not_a_certificate("ca_file", self.ca_file) from None
 
     def _with_identity(self, context: "ssl.SSLContext") -> "ssl.SSLContext":
-        if not self.cert_file:
-            return context
-        if b"CERTIFICATE-----" not in _read("cert_file", self.cert_file):
-            raise _not_a_certificate("cert_file", self.cert_file)
-        key_file = self.key_file or self.cert_file
-        _read("key_file", key_file)
-        try:
-            # With no password given, OpenSSL would ask for one on the terminal, and wait.
-            context.load_cert_chain(self.cert_file, key_file, password="")
-        except OSError:
-            raise CredentialError(
-                "key_file",
-                f"{key_file} does not hold the key of {self.cert_file}; "
-                "give that key, in PEM form and with no passphrase",
-            ) from None
-        return context
+        return with_identity(context, self.cert_file, self.key_file) if self.cert_file else context
+
+
+def with_identity(
+    context: "ssl.SSLContext", cert_file: Path, key_file: Path | None
+) -> "ssl.SSLContext":
+    if b"CERTIFICATE-----" not in _read("cert_file", cert_file):
+        raise _not_a_certificate("cert_file", cert_file)
+    key_file = key_file or cert_file
+    _read("key_file", key_file)
+    try:
+        # With no password given, OpenSSL would ask for one on the terminal, and wait.
+        context.load_cert_chain(cert_file, key_file, password="")
+    except OSError:
+        raise CredentialError(
+            "key_file",
+            f"{key_file} does not hold the key of {cert_file}; "
+            "give that key, in PEM form and with no passphrase",
+        ) from None
+    return context
 
 
 def _refusal(key: str, message: str) -> ValidationError:

@@ -15,6 +15,14 @@ Offers = Callable[[str, float, float], Sequence[tuple[float, float, float, float
 """A DER's firm offers within a period: start, end, upwards and downwards."""
 
 
+def reliability(had_kw: Sequence[float], offer_kw: Sequence[float]) -> float | None:
+    """The lesser capacity over the lesser forecast, of the directions that were offered."""
+    offered = [side for side, kw in enumerate(offer_kw) if kw > 0]
+    if not offered:
+        return None
+    return min(had_kw[side] for side in offered) / min(offer_kw[side] for side in offered)
+
+
 class Assets:
     """Sums by the quarter-hour."""
 
@@ -52,13 +60,9 @@ class Assets:
         return found
 
     def _ratio(self, index: int, start_s: float, end_s: float, *offer_kw: float) -> float | None:
-        """The lesser capacity over the lesser forecast, of the directions that were offered."""
-        offered = [side for side, kw in enumerate(offer_kw) if kw > 0]
         span_s = min(end_s, self._last_s) - max(start_s, self._first_s)
-        if not offered or span_s <= 0:
+        if span_s <= 0:
             return None
         quarters = range(int(start_s // QUARTER_S), int(-(-end_s // QUARTER_S)))
         had_kw = np.sum([self._kws[each][index] for each in quarters], axis=0) / span_s
-        return float(
-            min(had_kw[side] for side in offered) / min(offer_kw[side] for side in offered)
-        )
+        return reliability(had_kw.tolist(), offer_kw)

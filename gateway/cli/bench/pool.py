@@ -21,7 +21,7 @@ pool = typer.Typer(help="The aggregator's side: pool many gateways.", no_args_is
 
 
 def _need(*packages: str) -> None:
-    if not all(map(find_spec, ("fastapi", "uvicorn", "highspy", *packages))):
+    if not all(map(find_spec, ("fastapi", "fastapi_offline", "uvicorn", "highspy", *packages))):
         raise CommandError('the pool needs its extra: pip install "dergate[pool]"')
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import cast
 
+from gateway import prometheus
 from gateway.flexframe.delivery import VERDICTS
 from gateway.local_api.replies import StatusWithState
-
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+from gateway.prometheus import Family, Series, single
 
 _OF_SITE = {
     "frequency_hz": "The trusted grid frequency.",
@@ -35,33 +35,20 @@ _OF_DER = {
     "soc_pct": "A battery's charge.",
     "available_kw": "What sun or wind allows.",
 }
-_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
-
-Series = list[tuple[dict[str, str], float | None]]
-Family = tuple[str, str, Series]
 
 
 def exposition(site: str, status: StatusWithState | None) -> bytes:
-    lines = []
-    for name, meaning, series in _families(status):
-        kind = "counter" if name.endswith("_total") else "gauge"
-        lines += [f"# HELP dergate_{name} {meaning}", f"# TYPE dergate_{name} {kind}"]
-        for labels, value in series:
-            pairs = {"site": site, **labels}.items()
-            text = ",".join(f'{key}="{each.translate(_ESCAPES)}"' for key, each in pairs)
-            if value is not None:
-                lines.append(f"dergate_{name}{{{text}}} {float(value)!r}")
-    return "\n".join([*lines, ""]).encode(errors="replace")
+    return prometheus.exposition("dergate", {"site": site}, _families(status))
 
 
 def _families(status: StatusWithState | None) -> Iterator[Family]:
-    yield _single("up", "Whether the control process answers.", status is not None)
+    yield single("up", "Whether the control process answers.", status is not None)
     if status is None:
         return
     states: Series = [({"state": each}, each == status["state"]) for each in VERDICTS]
     yield "state", "1 for the state of delivery that holds.", states
     for key, meaning in _OF_SITE.items():
-        yield _single(key, meaning, _figure(status, key))
+        yield single(key, meaning, _figure(status, key))
     for label, parts, meanings in (
         ("product", status["products"], _OF_PRODUCT),
         ("der", status["ders"], _OF_DER),
@@ -76,22 +63,18 @@ def _families(status: StatusWithState | None) -> Iterator[Family]:
     yield "der_delay_s", "From a small change of setpoint until it is reached.", delays
     raised = dict.fromkeys((alarm["code"], alarm["subject"] or "") for alarm in status["alarms"])
     yield "alarm", "1 while raised.", [({"code": c, "subject": s}, 1) for c, s in raised]
-    yield _single("alarms", "Alarms that are raised.", len(raised))
-    yield _single("orders_running", "Orders that are running.", len(status["orders"]))
-    yield _single("missed_ticks_total", "Control ticks missed.", status["missed_ticks"])
+    yield single("alarms", "Alarms that are raised.", len(raised))
+    yield single("orders_running", "Orders that are running.", len(status["orders"]))
+    yield single("missed_ticks_total", "Control ticks missed.", status["missed_ticks"])
     store, mqtt = status["store"], status["mqtt"]
-    yield _single(
+    yield single(
         "mqtt_connected", "Whether the broker is connected.", mqtt["connected"] if mqtt else None
     )
-    yield _single("store_size_mb", "The size of the history.", store["size_mb"])
-    yield _single("store_unsent_samples", "Samples in the outbox.", store["unsent_samples"])
-    yield _single("store_dropped_total", "Records deleted before being sent.", store["dropped"])
-    yield _single("store_lost_total", "Records that were never stored.", store["lost"])
+    yield single("store_size_mb", "The size of the history.", store["size_mb"])
+    yield single("store_unsent_samples", "Samples in the outbox.", store["unsent_samples"])
+    yield single("store_dropped_total", "Records deleted before being sent.", store["dropped"])
+    yield single("store_lost_total", "Records that were never stored.", store["lost"])
 
 
 def _figure(part: Mapping[str, object], key: str) -> float | None:
     return cast(float | None, part.get(key))
-
-
-def _single(name: str, meaning: str, value: float | None) -> Family:
-    return name, meaning, [({}, value)]

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from importlib.resources import files
 from zoneinfo import ZoneInfo
 
+from gateway import prometheus
 from gateway.config.site_file import SiteFile
 from gateway.local_api.replies import Status, StatusWithState, with_state
 from gateway.local_api.requests import RequestError
@@ -75,7 +76,7 @@ class Routes:
 
     def _view(self, name: str, status: StatusWithState | None) -> Response:
         if name == "metrics":
-            return Response(metrics.exposition(self._site.id, status), metrics.CONTENT_TYPE)
+            return Response(metrics.exposition(self._site.id, status), prometheus.CONTENT_TYPE)
         if status is None:
             return refusal(503, _SILENT)
         health = {"state": status["state"], "alarms": len(status["alarms"])}

@@ -1,0 +1,1 @@
+"""What the assets could give, what they had forecast, and how the two compare."""
