@@ -22,6 +22,8 @@ from aggregator.link.broker_link import Link
 from aggregator.settings import PoolFile
 from aggregator.store.archive import Archive
 from aggregator.store.database import Database
+from aggregator.store.move import check_moved
+from aggregator.store.upkeep import Upkeep
 
 log = structlog.get_logger()
 
@@ -29,7 +31,9 @@ log = structlog.get_logger()
 class Pool:
     def __init__(self, settings: PoolFile) -> None:
         self._settings, table = settings, settings.pool
-        database = Database(table.state_dir)
+        if table.database:
+            check_moved(table.state_dir)
+        self._database = database = Database(table.state_dir, table.database_url)
         self.fleet, self.archive = Fleet(), Archive(database, table.retention_days)
         self.link = Link(settings, self.fleet, self.archive)
         self._dispatcher = Dispatcher(database, self.link, self.fleet, table.lease_s)
@@ -52,6 +56,7 @@ class Pool:
             "site_states": {name: site.state for name, site in sites.items()},
             "samples_stored": archive.stored,
             "samples_repeated": archive.repeated,
+            "samples_expired": archive.expired,
             "messages_unreadable": archive.unreadable + self.link.unreadable,
             "store_fault": archive.fault,
             "faults": self.health.faults(),
@@ -63,7 +68,8 @@ class Pool:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        jobs = self.archive.run, self._dispatcher.run
+        upkeep = Upkeep(self._database, self._settings.pool.retention_days)
+        jobs = self.archive.run, upkeep.run, self._dispatcher.run
         threads = [Worker(job, self._fail) for job in (*jobs, self._forecasts.run, self.health.run)]
         self.link.start()
         for thread in threads:
@@ -88,7 +94,7 @@ class Pool:
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else error
             raise OSError(f"{web.listen}: {cause}; set web.listen in a pool file") from None
-        with listener, self.running():
+        with listener, self._database, self._database.dialect.claimed(), self.running():
             log.info("the API listens", port=listener.getsockname()[1], host=web.host)
             options: dict[str, Any] = {"log_config": None, "access_log": False, "lifespan": "off"}
             if tls := self._tls:

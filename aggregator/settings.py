@@ -1,23 +1,46 @@
 """A pool file."""
 
+import re
 import ssl
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, SecretStr, field_validator, model_validator
 
 from gateway.config.mqtt import MqttSettings, with_identity
 from gateway.config.section import LocalPath, Section
 from gateway.config.site_file import Name
 from gateway.config.web import WebSettings
 
+# Stricter than PostgreSQL, which would take part of a password for a host, and then quote it.
+_HOST = r"(\[[0-9a-fA-F:.]+\]|[\w.%-]*)(:\d{1,5})?"
+_DATABASE = re.compile(rf"postgres(ql)?://([^@/?]*@)?{_HOST}(,{_HOST})*(/[^@?]*)?(\?[^@]*)?")
+
 
 class PoolTable(Section):
+    model_config = ConfigDict(hide_input_in_errors=True)
+
     id: Name = "pool"
     state_dir: LocalPath = Field(default=Path("pool-state"), validate_default=True)
     sites: list[Name] = Field(default_factory=list, max_length=20_000)
     lease_s: float = Field(default=60.0, ge=3, le=3600)
     retention_days: float = Field(default=14.0, gt=0)
+    database: SecretStr | None = Field(default=None, strict=False, max_length=2000)
+    ingest: bool = True
+
+    @field_validator("database")
+    @classmethod
+    def _names_a_database(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is not None and not _DATABASE.fullmatch(url.get_secret_value()):
+            raise ValueError(
+                'write "postgresql://user@host:5432/name", or leave it out for SQLite; '
+                "percent-encode any @, / or ? in a password"
+            )
+        return url
+
+    @property
+    def database_url(self) -> str | None:
+        return self.database.get_secret_value() if self.database else None
 
 
 class PoolWeb(WebSettings):
@@ -39,6 +62,8 @@ class PoolWeb(WebSettings):
 
 
 class PoolFile(Section):
+    model_config = ConfigDict(hide_input_in_errors=True)
+
     pool: PoolTable = Field(default_factory=dict, validate_default=True)
     mqtt: MqttSettings
     web: PoolWeb = PoolWeb()

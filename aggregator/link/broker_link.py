@@ -14,12 +14,11 @@ from aggregator.fleet import Fleet
 from aggregator.link.connection import Connection, Outgoing
 from aggregator.link.whereabouts import Whereabouts
 from aggregator.settings import PoolFile
-from aggregator.store.archive import Archive, Batch
+from aggregator.store.archive import LEAVES, Archive, Batch
 from gateway.flexframe.commands import Ack
 from gateway.flexframe.records import rfc3339
 
 ANSWER_S = 5.0
-_KEPT = ("samples", "samples/gzip")
 _OF_THE_MOMENT = ("online", "status", "frames/+", "forecast", "acks", "live")
 
 
@@ -56,7 +55,8 @@ class Link:
         self._lock = threading.Lock()
         client_id = settings.mqtt.client_id or f"dergate-pool-{settings.pool.id}"
         self._prefix = f"{settings.mqtt.topic_prefix}/"
-        leaves = [(leaf, 1) for leaf in _KEPT] + [(leaf, 0) for leaf in _OF_THE_MOMENT]
+        kept, shed = (LEAVES, ()) if settings.pool.ingest else ((), LEAVES)
+        leaves = [(leaf, 1) for leaf in kept] + [(leaf, 0) for leaf in _OF_THE_MOMENT]
         sites = settings.pool.sites or ["+"]
         filters = [(f"{self._prefix}{site}/{leaf}", qos) for site in sites for leaf, qos in leaves]
         self.connections = [
@@ -68,6 +68,7 @@ class Link:
                 filters,
                 partial(self._hear, number),
                 partial(self._whereabouts.lose, number),
+                [f"{self._prefix}{site}/{leaf}" for site in sites for leaf in shed],
             )
             for number, broker in enumerate(settings.mqtt.brokers)
         ]
@@ -111,7 +112,7 @@ class Link:
             return
         site, _, leaf = got.topic.removeprefix(self._prefix).partition("/")
         payload = bytes(got.payload)
-        if leaf in _KEPT:
+        if leaf in LEAVES:
             self._archive.waiting.put(Batch(site, payload, leaf != "samples", acknowledge))
             return
         try:

@@ -40,13 +40,18 @@ class Connection:
         filters: Sequence[tuple[str, int]],
         hear: Hear,
         lose: Callable[[], None] = lambda: None,
+        unwanted: Sequence[str] = (),
     ) -> None:
-        """`filters` are the topic filters to subscribe to, each with its QoS."""
+        """`filters` are the topic filters to subscribe to, each with its QoS.
+
+        The session may hold the `unwanted` ones from an earlier run.
+        """
         self.url = broker.url
         self.session: Session | None = None
         self.fault: str | None = "it has not answered yet"
         """Why the pool does not hear all that it should through this broker."""
         self._filters, self._hear, self._lose = filters, hear, lose
+        self._unwanted = unwanted
         self._stop, self._lock = threading.Event(), threading.Lock()
         self._login = Login(mqtt, broker, client_id, self._stop)
         self._thread = threading.Thread(target=self._run, name=client_id, daemon=True)
@@ -138,6 +143,8 @@ class Connection:
             else:
                 packets.append([(topic, qos)])
         self._asked = {session.client.subscribe(each)[1]: each for each in packets}
+        for topic in self._unwanted:
+            session.client.unsubscribe(topic)
 
     def _on_subscribe(self, _: Any, __: Any, mid: int, reasons: list[ReasonCode], ___: Any) -> None:
         for (topic, _qos), reason in zip(self._asked.pop(mid, ()), reasons, strict=False):

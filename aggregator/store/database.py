@@ -1,38 +1,52 @@
-"""The pool's SQLite file. Each thread opens it for itself."""
+"""Opens the pool's database, and brings it to this release's format."""
 
-import sqlite3
-from contextlib import closing
 from pathlib import Path
+from typing import Self
 
-import sqlite_utils
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
 
-from gateway.store.files import check_format
+from aggregator.store import format_1
+from aggregator.store.dialects.dialect import DatabaseError, Dialect
+from aggregator.store.dialects.sqlite import Sqlite
 
-DatabaseError = sqlite3.Error
-migrations = sqlite_utils.Migrations("pool")
-
-
-@migrations()
-def samples_and_records(db: sqlite_utils.Database) -> None:
-    for statement in (
-        """CREATE TABLE samples (site TEXT NOT NULL, stream TEXT NOT NULL, seq INTEGER NOT NULL,
-            time_s REAL NOT NULL, body TEXT NOT NULL, UNIQUE (site, stream, seq))""",
-        "CREATE INDEX samples_by_time ON samples (site, time_s)",
-        """CREATE TABLE records (kind TEXT NOT NULL, ref TEXT NOT NULL, body TEXT NOT NULL,
-            PRIMARY KEY (kind, ref))""",
-        "PRAGMA user_version = 1",
-    ):
-        db.execute(statement)
+__all__ = ["FILE_NAME", "Database", "DatabaseError"]
+FILE_NAME = "pool.db"
 
 
 class Database:
-    def __init__(self, state_dir: Path) -> None:
-        state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
-        self._path = state_dir / "pool.db"
-        with closing(self.connect()) as db:
-            check_format(db, self._path)
-            db.execute("PRAGMA journal_mode = WAL")
-            migrations.apply(sqlite_utils.Database(db, execute_plugins=False))
+    """The file in `state_dir`, or else the PostgreSQL database at `url`. Threads can share it."""
 
-    def connect(self) -> sqlite3.Connection:
-        return sqlite3.connect(self._path, timeout=30)
+    def __init__(self, state_dir: Path, url: str | None = None) -> None:
+        self.dialect: Dialect
+        state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
+        if url:
+            from aggregator.store.dialects.postgresql import Postgresql
+
+            self.dialect = Postgresql(url)
+        else:
+            self.dialect = Sqlite(state_dir / FILE_NAME)
+        self._upgrade()
+        if not url:
+            format_1.convert(self.dialect)
+
+    def _upgrade(self) -> None:
+        with self.dialect.transaction("write") as db:
+            config = Config(attributes={"connection": db})
+            config.set_main_option("script_location", "aggregator.store:migrations")
+            try:
+                command.upgrade(config, "head")
+            except CommandError as error:
+                raise DatabaseError(
+                    f"the database has a newer format ({error}); upgrade dergate"
+                ) from None
+
+    def close(self) -> None:
+        self.dialect.engine.dispose()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

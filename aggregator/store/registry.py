@@ -1,19 +1,25 @@
 """The API's records, and the rules between them. Each use is one transaction."""
 
 import json
-import sqlite3
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
+
+from sqlalchemy import Connection, bindparam, func, select
 
 from aggregator.model import KINDS, Asset, Assignment, ControlArea, Enrolment, Entry, Market, Order
 from aggregator.store.database import Database
+from aggregator.store.dialects.dialect import Dialect
+from aggregator.store.tables import records
 
 E = TypeVar("E", bound=Entry)
 Member = tuple[str, float, float]
 """An asset, and from when until when."""
 _DISPATCH = "dispatch"
+_IS_NAMED = records.c.kind == bindparam("kind"), records.c.ref == bindparam("ref")
+_DISPATCHES = records.alias()
+_BODY = select(records.c.body).where(*_IS_NAMED)
 
 
 class RefusedError(Exception):
@@ -23,15 +29,14 @@ class RefusedError(Exception):
 
 
 class Registry:
-    def __init__(self, db: sqlite3.Connection) -> None:
-        self.db = db
+    def __init__(self, db: Connection, dialect: Dialect) -> None:
+        self.db, self._dialect = db, dialect
 
     @classmethod
     @contextmanager
     def opened(cls, database: Database, writes: bool = False) -> Iterator[Self]:
-        with closing(database.connect()) as db, db:
-            db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-            yield cls(db)
+        with database.dialect.transaction("write" if writes else "read") as db:
+            yield cls(db, database.dialect)
 
     def find(self, kind: type[E], ref: str) -> E | None:
         body = self._body(kind.kind, ref)
@@ -46,14 +51,16 @@ class Registry:
         self,
         kind: type[E],
         where: Mapping[str, str] | None = None,
-        limit: int = -1,
+        limit: int | None = None,
         offset: int = 0,
+        by_age: bool = False,
     ) -> list[E]:
-        pairs = [each for name, value in (where or {}).items() for each in (f"$.{name}", value)]
-        tests = " AND json_extract(body, ?) = ?" * (len(pairs) // 2)
-        query = f"SELECT body FROM records WHERE kind = ?{tests} ORDER BY ref LIMIT ? OFFSET ?"
-        rows = self.db.execute(query, (kind.kind, *pairs, limit, offset))
-        return [kind.model_validate_json(body) for (body,) in rows]
+        body = self._dialect.json(records.c.body)
+        tests = [body[name].as_string() == value for name, value in (where or {}).items()]
+        query = select(records.c.body).where(records.c.kind == kind.kind, *tests)
+        query = query.order_by(records.c.id if by_age else records.c.ref)
+        found = self.db.scalars(query.limit(limit).offset(offset))
+        return [kind.model_validate_json(each) for each in found]
 
     def create(self, entry: Entry) -> None:
         if self.find(type(entry), entry.ref):
@@ -62,10 +69,8 @@ class Registry:
 
     def suggest(self, entry: Entry) -> bool:
         """What the pool has found by itself never replaces what a user has written."""
-        query = "INSERT OR IGNORE INTO records VALUES (?, ?, ?)"
-        return bool(
-            self.db.execute(query, (entry.kind, entry.ref, entry.model_dump_json())).rowcount
-        )
+        row = entry.kind, entry.ref, entry.model_dump_json()
+        return bool(self._dialect.insert(self.db, records, [row], first=1))
 
     def put(self, entry: Entry) -> None:
         for name, kind in entry.refers.items():
@@ -98,15 +103,22 @@ class Registry:
                 for user in self.all(other, {name: ref}, limit=1):
                     raise RefusedError(409, f'"{user.ref}" in {other.kind} refers to it')
         for each in (kind.kind, *[_DISPATCH] * (kind is Order)):
-            self.db.execute("DELETE FROM records WHERE kind = ? AND ref = ?", (each, ref))
+            self.db.execute(records.delete().where(*_IS_NAMED), {"kind": each, "ref": ref})
 
     def open_orders(self) -> list[Order]:
         """Those that are accepted or begun, and not yet wound up."""
-        query = """SELECT o.body FROM records o LEFT JOIN records d ON d.kind = ? AND d.ref = o.ref
-            WHERE o.kind = ? AND coalesce(NOT json_extract(d.body, '$.is_over'),
-                json_extract(o.body, '$.status') = 'accepted') ORDER BY o.rowid"""
-        rows = self.db.execute(query, (_DISPATCH, Order.kind))
-        return [Order.model_validate_json(body) for (body,) in rows]
+        order, dispatch, read = records, _DISPATCHES, self._dialect.json
+        is_open = func.coalesce(
+            ~read(dispatch.c.body)["is_over"].as_boolean(),
+            read(order.c.body)["status"].as_string() == "accepted",
+        )
+        query = (
+            select(order.c.body)
+            .outerjoin(dispatch, (dispatch.c.kind == _DISPATCH) & (dispatch.c.ref == order.c.ref))
+            .where(order.c.kind == Order.kind, is_open)
+        )
+        found = self.db.scalars(query.order_by(order.c.id))
+        return [Order.model_validate_json(body) for body in found]
 
     def dispatch(self, ref: str) -> dict[str, Any]:
         found: dict[str, Any] = json.loads(self._body(_DISPATCH, ref) or "{}")
@@ -125,12 +137,10 @@ class Registry:
         return [(each.asset, *each.span_s) for each in self.all(Enrolment, {"market": entry.ref})]
 
     def _body(self, kind: str, ref: str) -> str | None:
-        query = "SELECT body FROM records WHERE kind = ? AND ref = ?"
-        row = self.db.execute(query, (kind, ref)).fetchone()
-        return row[0] if row else None
+        if "\0" in ref:  # PostgreSQL would refuse even to look for it.
+            return None
+        body: str | None = self.db.scalar(_BODY, {"kind": kind, "ref": ref})
+        return body
 
     def _write(self, kind: str, ref: str, body: str) -> None:
-        query = (
-            "INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body"
-        )
-        self.db.execute(query, (kind, ref, body))
+        self._dialect.insert(self.db, records, [(kind, ref, body)], key=["kind", "ref"], first=1)

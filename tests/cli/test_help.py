@@ -8,7 +8,9 @@ from gateway.cli.main import COMMANDS, main
 from tests.sites import dergate
 
 
-@pytest.mark.parametrize("command", ["", *COMMANDS, "pool run", "pool demo"])
+@pytest.mark.parametrize(
+    "command", ["", *COMMANDS, "pool run", "pool ingest", "pool move", "pool demo"]
+)
 def test_help_shows_no_value_after_a_flag(command, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["dergate", *command.split(), "--help"])
     with pytest.raises(SystemExit) as ended:

@@ -1,10 +1,10 @@
 import gzip
 import json
-import sqlite3
 import time
-from contextlib import closing
 
+from aggregator.store.database import Database
 from gateway.flexframe.records import rfc3339
+from tests.aggregator.store.stored import everything
 from tests.peers import Mosquitto, Subscriber, wait_for
 
 
@@ -17,9 +17,9 @@ def test_each_sample_is_stored_once_though_it_is_sent_again_or_the_pool_is_away(
     tmp_path, make_pool
 ):
     def stored():
-        with closing(sqlite3.connect(tmp_path / "pool" / "pool.db")) as db:
-            return sorted(db.execute("SELECT site, stream, seq FROM samples"))
+        return [each[:3] for each in everything(database)]
 
+    database = Database(tmp_path / "pool")
     with Mosquitto(tmp_path) as broker, Subscriber(broker.port, "none") as site:
         pool, api = make_pool(broker.url)
         with pool.running():
