@@ -83,10 +83,13 @@ class Bench:
     def set_frequency(self, hz: float, over_s: float = 0.0) -> None:
         self.physics.set_frequency(Change(hz=hz, over_s=over_s))
 
-    def set_load(self, power_kw: float, over_s: float = 0.0) -> None:
+    def set_load(self, power_kw: float, over_s: float = 0.0, reactive_kvar: float = 0.0) -> None:
         """Consumption is negative."""
-        load, physics = Load(power_kw=power_kw, over_s=over_s), self.physics
-        physics.load.change(physics.now, load.power_kw, load.over_s)
+        load, physics = (
+            Load(power_kw=power_kw, over_s=over_s, reactive_kvar=reactive_kvar),
+            self.physics,
+        )
+        physics.load.change(physics.now, load.power_kw, load.over_s, load.reactive_kvar)
 
     def set_inputs(self, device: str, closed: Iterable[str]) -> None:
         """Closes these of the device's digital inputs, and opens all its others."""

@@ -56,6 +56,10 @@ class SitePhysics:
         return self.power_kw + self.load.power_kw(self.now)
 
     @property
+    def connection_kvar(self) -> float:
+        return sum([plant.reactive_kvar for plant in self.plants.values()], self.load.reactive_kvar)
+
+    @property
     def frequency_hz(self) -> float | None:
         if self.is_driven:
             return self.driven_hz
@@ -86,7 +90,7 @@ class SitePhysics:
                 self.set_inputs(inputs.device, inputs.closed)
         for load in scenario.load:
             if not (load.at_s or load.over_s):
-                self.load.change(self.now, load.power_kw)
+                self.load.change(self.now, load.power_kw, kvar=load.reactive_kvar)
 
     def play(self, scenario: Scenario) -> None:
         """Starts its time. What a fault does to a socket or a pty is left to the caller."""
@@ -101,7 +105,8 @@ class SitePhysics:
             self.at(now + inputs.at_s, partial(self.set_inputs, inputs.device, inputs.closed))
         for load in scenario.load:
             at_s = now + load.at_s
-            self.at(at_s, partial(self.load.change, at_s, load.power_kw, load.over_s))
+            terms = load.power_kw, load.over_s, load.reactive_kvar
+            self.at(at_s, partial(self.load.change, at_s, *terms))
         self.advance(now)
         if scenario.grid:
             trips = [(each.at_s, each.trip_mw or 0.0) for each in scenario.frequency]
@@ -178,9 +183,9 @@ class SitePhysics:
 
         def measure() -> Measurement:
             if plant is None:
-                return Measurement(
-                    self.frequency_hz, metered.power_kw if metered else self.connection_kw
-                )
+                kw = metered.power_kw if metered else self.connection_kw
+                kvar = metered.reactive_kvar if metered else self.connection_kvar
+                return Measurement(self.frequency_hz, kw, reactive_kvar=kvar)
             hz, available_kw = self.frequency_hz, plant.reported_available_kw
             return Measurement(hz, plant.power_kw, plant.soc_pct, available_kw, plant.reactive_kvar)
 

@@ -81,6 +81,7 @@ class Load(Section):
 
     at_s: float = Field(default=0.0, ge=0)
     power_kw: float = Field(ge=-1e7, le=1e7)
+    reactive_kvar: float = Field(default=0.0, ge=-1e7, le=1e7)
     over_s: float = Field(default=0.0, ge=0)
 
 

@@ -71,6 +71,8 @@ class Sample(TypedDict):
     """Measured power less `setpoint_kw`, while that is beyond what the rules allow."""
     connection_kw: NotRequired[float | None]
     """The power at the grid connection, on a site that has a meter there."""
+    connection_kvar: NotRequired[float]
+    """The reactive power there, while that meter gives both."""
     reactive_kvar: NotRequired[float | None]
     """The measured sum, on a site where a DER reports or takes reactive power."""
     min_kw: float

@@ -5,8 +5,10 @@ class SiteLoad:
     def __init__(self, now: float) -> None:
         self._since_s, self._over_s = now, 0.0
         self._from_kw = self._to_kw = self._before_kws = 0.0
+        self.reactive_kvar = 0.0
 
-    def change(self, now: float, power_kw: float, over_s: float = 0.0) -> None:
+    def change(self, now: float, power_kw: float, over_s: float = 0.0, kvar: float = 0.0) -> None:
+        self.reactive_kvar = kvar
         self._before_kws, self._from_kw = self.injected_kws(now), self.power_kw(now)
         self._since_s, self._over_s, self._to_kw = now, over_s, power_kw
 

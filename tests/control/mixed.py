@@ -16,6 +16,7 @@ frequency = { sources = ["main"], frozen_after_s = 0 }
 meters.main = { profile = "meter.toml", address = "modbus-tcp://127.0.0.1:5020" }
 """
 _POWER = '\n[points.power]\ntable = "input"\naddress = 0\ntype = "float32"\n'
+_KVAR = '\n[points.reactive_power]\ntable = "input"\naddress = 2\ntype = "float32"\n'
 _REACTIVE = """
 [points.reactive_setpoint]
 table = "holding"
@@ -34,6 +35,7 @@ def write_mixed(folder, tables, ders):
     shutil.copytree(ROOT / "hil" / "profiles", folder, dirs_exist_ok=True)
     meter = folder / "meter.toml"
     meter.write_text(meter.read_text() + _POWER)
+    (folder / "var-meter.toml").write_text(meter.read_text() + _KVAR)
     inverter = (folder / "battery.toml").read_text() + _REACTIVE
     (folder / "inverter.toml").write_text(inverter)
     text = _HEAD + tables

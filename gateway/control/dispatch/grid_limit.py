@@ -18,6 +18,7 @@ class GridLimit:
         self.range_kw = -self.limits.import_kw, self.limits.export_kw
         self.power_kw: float | None = None
         """As the meter shows it; None while that is silent or frozen."""
+        self.reactive_kvar: float | None = None
         self._other_load = OtherLoad(spec, rated_kw)
         self._observed_at = -math.inf
 
@@ -57,6 +58,8 @@ class GridLimit:
             power_kw = reading.power_kw if reading and is_fresh else None
             self._other_load.observe(now, power_kw, ders)
             self.power_kw = None if self._other_load.is_frozen else power_kw
+            is_known = self.power_kw is not None
+            self.reactive_kvar = reading.reactive_kvar if reading and is_known else None
         beside_kw, error_kw = self.others_kw + round(extra_kw[0], 3), round(extra_kw[1], 3)
         floor_kw = -limits.import_kw - beside_kw - min(error_kw, 0.0)
         ceiling_kw = limits.export_kw - beside_kw - max(error_kw, 0.0)

@@ -47,6 +47,8 @@ def build_sample(
         found["power_error_kw"] = _kw(error_kw)
     if controller.connection.spec.meter:
         found["connection_kw"] = _rounded(controller.connection.power_kw)
+    if controller.connection.reactive_kvar is not None:
+        found["connection_kvar"] = _kw(controller.connection.reactive_kvar)
     reactive = [der.reactive_kvar for der in ders if der.reactive_kvar is not None]
     if reactive or decision.reactive_kvar:
         found["reactive_kvar"] = _kw(sum(reactive)) if reactive else None
