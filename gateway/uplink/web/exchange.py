@@ -10,23 +10,14 @@ from urllib.parse import parse_qsl, unquote
 
 import h11
 
+from gateway import page_kit
+
 MAX_HEAD_BYTES = 16 * 1024
 REQUEST_S = 5.0
 SEND_S = 30.0
 _LINGER_S = 1.0
 
-_ALWAYS = (
-    ("Connection", "close"),
-    ("Cache-Control", "no-store"),
-    ("X-Content-Type-Options", "nosniff"),
-    ("Referrer-Policy", "no-referrer"),
-    ("Cross-Origin-Resource-Policy", "same-origin"),
-    (
-        "Content-Security-Policy",
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
-        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
-    ),
-)
+_ALWAYS = (("Connection", "close"), *page_kit.headers())
 
 
 @dataclass(frozen=True, slots=True, repr=False)

@@ -4,13 +4,13 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable
-from importlib.resources import files
 from zoneinfo import ZoneInfo
 
 from gateway import prometheus
 from gateway.config.site_file import SiteFile
 from gateway.local_api.replies import Status, StatusWithState, with_state
 from gateway.local_api.requests import RequestError
+from gateway.page_kit import static_files
 from gateway.store.event_log import parse_filter
 from gateway.store.query import QueryError, parse_query
 from gateway.uplink.web import metrics
@@ -26,25 +26,15 @@ FRESH_S = 0.25
 
 _SILENT = "the control process does not answer"
 _PATHS = "/, /status, /events, /assets/, /healthz or /metrics"
-_FILES = {
-    "": ("index.html", "text/html"),
-    "page.css": ("page.css", "text/css"),
-    "page.js": ("page.js", "text/javascript"),
-    "dom.js": ("dom.js", "text/javascript"),
-    "alarms.js": ("alarms.js", "text/javascript"),
-    "chart.js": ("chart.js", "text/javascript"),
-    "icon.svg": ("icon.svg", "image/svg+xml"),
-}
 
 
 class Routes:
     def __init__(self, site: SiteFile, ask_status: AskStatus) -> None:
         self._site, self._ask_status = site.site, ask_status
         self._assets, self._queries = catalogue(site), Queries(site.site.state_dir)
-        folder = files(__package__) / "static"
         self._files = {
-            path: Response((folder / name).read_bytes(), f"{kind}; charset=utf-8")
-            for path, (name, kind) in _FILES.items()
+            name.removesuffix("index.html"): Response(*file)
+            for name, file in static_files("gateway.uplink.web").items()
         }
         self._asking, self._asked_at = asyncio.Lock(), -math.inf
         self._newest: StatusWithState | None = None

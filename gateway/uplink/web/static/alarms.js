@@ -1,5 +1,6 @@
 // The alarms that are raised now, and the history of events.
 import { byId, element, get, put } from "./dom.js";
+import { age } from "./words.js";
 
 const FIRST_EVENTS = 20, MAX_EVENTS = 1000;
 const REFRESH_MS = 15_000, RETRY_MS = 10_000;
@@ -10,12 +11,6 @@ const TONES = { raised: "bad", cleared: "good", info: "" };
 let count = FIRST_EVENTS, asked = 0, dueAt = 0, changedAt = 0, news = "", clock = null;
 
 const nameOf = (each) => [each.code, each.subject].filter(Boolean).join(" · ");
-
-function age(ms) {
-  const units = [[86_400_000, "days"], [3_600_000, "h"], [60_000, "min"]];
-  const [size, unit] = units.find(([size]) => ms >= 2 * size) ?? units.at(-1);
-  return ms < size ? "under a minute" : `${Math.floor(ms / size)} ${unit}`;
-}
 
 // One banner for each code, and so for each remedy, with the consequences under their cause.
 export function showAlarms({ alarms, time }, clock) {

@@ -1,6 +1,7 @@
 import { followEvents, showAlarms } from "./alarms.js";
 import { draw } from "./chart.js";
-import { PATIENCE_MS, byId, element, get, put } from "./dom.js";
+import { PATIENCE_MS, byId, element, get, put, table } from "./dom.js";
+import { figure, kw, productName, signed } from "./words.js";
 
 const MINUTE_MS = 60_000, HOUR_MS = 60 * MINUTE_MS, LIVE_MS = 5 * MINUTE_MS;
 const FIELDS = "fields=frequency_hz,power_kw,setpoint_kw";
@@ -15,29 +16,13 @@ const STATES = {
 const OFF_SETPOINT = ["note", "Not following the setpoint", "The capacity is there, but the measured power is off the setpoint."];
 const SPEED_SOURCES = { measured: "measured", typed: "typed", default: "default model, a guess" };
 const SOURCES = { mqtt: "MQTT", iec104: "IEC 104", modbus: "Modbus", local: "the terminal" };
-const PRODUCTS = { fcr_n: "FCR-N", fcr_d: "FCR-D", fcr_ce: "FCR CE", ffr: "FFR", afrr: "aFRR", mfrr: "mFRR" };
 
 let site = null, assets = [], status = null, answeredAt = 0, live = [], day = null, dayDueAt = 0;
 
 const dataPath = (query) => `assets/${encodeURIComponent(site.ref)}/data?${query}`;
 const clock = (ms, style) => new Date(ms).toLocaleString("sv", { timeZone: site.timezone, ...style });
-const productName = (name) => name.replace(/^(.*?)(?:_(up|down))?$/, (_, kind, way) => `${PRODUCTS[kind] ?? kind} ${way ?? ""}`.trim());
 
-function figure(value, decimals = 1, signed = false) {
-  if (value == null) return "–";
-  const size = Math.abs(value).toFixed(decimals);
-  return (Number(size) === 0 ? "" : value < 0 ? "−" : signed ? "+" : "") + size;
-}
 const isShort = (product) => product.maintained_kw < product.sold_kw - 1e-3;
-const signed = (value) => figure(value, 1, true);
-const kw = (value) => (value == null ? "unknown" : `${signed(value)} kW`);
-
-function table(id, words, numbers, rows, empty) {
-  const row = (name, cells) =>
-    element("tr", "", ...cells.map((cell, n) => element(name, n < words.length ? "" : "number", ...[cell].flat())));
-  if (rows.length) put(id, row("th", [...words, ...numbers]), ...rows.map((cells) => row("td", cells)));
-  else put(id, element("tr", "empty", element("td", "", empty)));
-}
 
 function banner(tone, headline, text) {
   byId("state").className = `banner ${tone}`;

@@ -2,15 +2,16 @@
 
 const LEFT = 46, RIGHT = 6, TOP = 8, BOTTOM = 20;
 
-function shape(name, attributes, text = "") {
+export function shape(name, attributes, text = "") {
   const node = document.createElementNS("http://www.w3.org/2000/svg", name);
   for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
   node.textContent = text;
   return node;
 }
 
+// The axis has `reach` on both sides of `level`. With none, it goes below only if a value does.
 function scale(values, level, reach) {
-  const min = Math.min(level - reach, ...values), max = Math.max(level + reach, ...values);
+  const min = Math.min(level - reach, ...values), max = Math.max(level + (reach || 1), ...values);
   const rough = (max - min) / 5, power = 10 ** Math.floor(Math.log10(rough));
   const step = [1, 2, 5, 10].map((n) => n * power).find((each) => each >= rough * 0.999);
   const first = Math.floor(min / step + 1e-6), last = Math.ceil(max / step - 1e-6);
