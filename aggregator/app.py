@@ -19,6 +19,8 @@ from aggregator.dispatcher import Dispatcher
 from aggregator.fleet import Fleet
 from aggregator.health import Health, Worker
 from aggregator.link.broker_link import Link
+from aggregator.page.overview import Overview
+from aggregator.page.routes import add_page
 from aggregator.settings import PoolFile
 from aggregator.store.archive import Archive
 from aggregator.store.database import Database
@@ -43,6 +45,8 @@ class Pool:
         self.health = Health(self.link, database, lambda: self.archive.fault)
         app = application(database, self.fleet, self.status)
         add_monitoring(app, table.id, database, self.fleet, self.status, self.health.faults)
+        self.overview = Overview(table.id, database, self.fleet, self._condition)
+        add_page(app, self.overview)
         self.app = AccessControl(app, self._token(), is_loopback)
         self.has_failed = False
         self._on_failure: Callable[[], None] = lambda: None
@@ -66,10 +70,13 @@ class Pool:
             },
         }
 
+    def _condition(self) -> dict[str, Any]:
+        return {"connected": self.link.is_connected, "faults": self.health.faults()}
+
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         upkeep = Upkeep(self._database, self._settings.pool.retention_days)
-        jobs = self.archive.run, upkeep.run, self._dispatcher.run
+        jobs = self.archive.run, upkeep.run, self._dispatcher.run, self.overview.run
         threads = [Worker(job, self._fail) for job in (*jobs, self._forecasts.run, self.health.run)]
         self.link.start()
         for thread in threads:

@@ -48,6 +48,8 @@ class Site:
     forecast: Forecast | None = None
     live: Heard | None = None
     status: Heard | None = None
+    live_gap_s: float = 0.0
+    """Between its last two live samples."""
 
     @property
     def state(self) -> str | None:
@@ -72,7 +74,8 @@ class Fleet:
         with self._lock:
             site = self._sites[name]
             if leaf == "live":
-                site.live = Heard(time.monotonic(), payload)
+                before, site.live = site.live, Heard(time.monotonic(), payload)
+                site.live_gap_s = site.live.at - before.at if before else 0.0
             elif leaf == "status":
                 site.status = Heard(time.monotonic(), payload)
             elif leaf == "online":

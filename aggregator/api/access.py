@@ -11,15 +11,17 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from aggregator.page.routes import FILES as PAGE_FILES
+
 MAX_BODY_BYTES = 256 * 1024
 VIEWER_PATH = "/docs/static"
-_PUBLIC = ("/docs", "/openapi.json", "/healthz")
+_PUBLIC = ("/docs", "/openapi.json", "/healthz", *PAGE_FILES)
 WRITES = [Depends(HTTPBearer(auto_error=False))]
 """This only puts the button on the OpenAPI page; `AccessControl` does the checking."""
 
 
 class AccessControl:
-    """Writes need the token. Off loopback, so does all but the API's description and health."""
+    """Writes need the token. Off loopback, so does all but health and what holds no data."""
 
     def __init__(self, app: ASGIApp, token: bytes, is_loopback: bool) -> None:
         self._app, self._digest, self._is_loopback = (
