@@ -67,6 +67,7 @@ schemas: $(READY)
 
 picture: $(READY)
 	$(BIN)/python -m benchmarks.picture docs/images/demo.svg
+	$(BIN)/python -m tests.aggregator.page_picture docs/images/pool.png
 	$(BIN)/dergate prequalify config/battery.toml --simulate --out build/picture
 	chromium --headless --no-sandbox --hide-scrollbars --window-size=1100,1000 \
 		--screenshot=docs/images/report.png build/picture/report.html

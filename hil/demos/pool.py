@@ -1,4 +1,4 @@
-"""Real daemons on emulated sites, a broker and the real pool. One site is away for a while."""
+"""Real daemons on emulated sites, a broker and the real pool. One link is cut for a while."""
 
 import asyncio
 import contextlib
@@ -17,6 +17,7 @@ from gateway.flexframe.records import rfc3339
 from hil.bench import Bench
 from hil.daemon import running_daemon
 from hil.demos.broker import embedded_broker
+from hil.demos.link import Link, link_to
 
 PROFILES = Path(__file__).parents[1] / "profiles"
 HOST, MEASURE_S, NOTICE_S = "127.0.0.1", 0.05, 3.0
@@ -53,7 +54,7 @@ address = "{at}3"
 min_kw = -8
 """
 _POOL = """
-pool = {{ state_dir = "pool", lease_s = 3 }}
+pool.state_dir = "pool"
 mqtt.url = "mqtt://{host}:{broker}"
 web.listen = "{host}:{api}"
 """
@@ -67,10 +68,7 @@ class DemoError(Exception):
 class _Site:
     path: Path
     bench: Bench
-    daemon: contextlib.AsyncExitStack
-
-    async def start(self) -> None:
-        await self.daemon.enter_async_context(running_daemon(self.path, self.path.with_name("log")))
+    link: Link
 
     @property
     def power_kw(self) -> float:
@@ -124,9 +122,10 @@ async def run(count: int, seconds: float, say: Callable[[str], None]) -> dict[st
             running_daemon(folder / "pool.toml", folder / "log", "pool")
         )
         for site in sites:
-            await site.start()
-        api = _Api(api_port, folder / "pool" / "token")
-        say(f"starting {count} sites; the pool's API is at http://{HOST}:{api_port}/docs")
+            await stack.enter_async_context(running_daemon(site.path, site.path.with_name("log")))
+        api = _Api(api_port, token := folder / "pool" / "token")
+        say(f"starting {count} sites; the pool's page is at http://{HOST}:{api_port}/")
+        say(f"to place or change an order there, use the token in {token}")
         ders = sum(len(site.bench.plants) for site in sites)
         free = await api.until("/flexibility", lambda f: f["pool"]["ders"] == ders, 60 + 5 * count)
         if free is None:
@@ -140,7 +139,7 @@ async def run(count: int, seconds: float, say: Callable[[str], None]) -> dict[st
         say(f"{request_kw} kW is ordered for {seconds:g} s")
         async with asyncio.TaskGroup() as group:
             measuring = group.create_task(_mean_error_kw(sites, request_kw, start_s, seconds, say))
-            away = await _take_one_away(sites, api, start_s, seconds, say)
+            away = await _cut_one_off(sites, api, start_s, seconds, say)
         await api.until("/status", lambda status: status["sites_online"] == count, 30)
         status = await api("/status")
     return {
@@ -159,11 +158,12 @@ async def _site(
     path, kw = folder / f"site-{n}" / "site.toml", 30 + 10 * (n % 3)
     path.parent.mkdir()
     text = _SITE + (_PV if n % 2 else _HEATER)
-    facts = {"host": HOST, "broker": broker, "profiles": PROFILES, "feeder": n % 2 + 1}
+    link = await stack.enter_async_context(link_to(HOST, broker))
+    facts = {"host": HOST, "broker": link.port, "profiles": PROFILES, "feeder": n % 2 + 1}
     at = f"modbus-tcp://{HOST}:{port}?unit="
     path.write_text(text.format(n=n, at=at, kw=kw, kwh=2 * kw, cost=0.04 + n / 1000, **facts))
     bench = await stack.enter_async_context(Bench(load_site(path)).running())
-    return _Site(path, bench, await stack.enter_async_context(contextlib.AsyncExitStack()))
+    return _Site(path, bench, link)
 
 
 async def _mean_error_kw(
@@ -187,20 +187,21 @@ async def _mean_error_kw(
     return error_kws / seconds
 
 
-async def _take_one_away(
+async def _cut_one_off(
     sites: list[_Site], api: _Api, start_s: float, seconds: float, say: Callable[[str], None]
 ) -> str | None:
     """The site with the largest share, from a quarter of the time until two thirds."""
     await asyncio.sleep(start_s + seconds / 4 - time.time())
     shares_kw: dict[str, float] = {}
     for share in (await api("/orders/demo/dispatch"))["shares"]:
-        shares_kw[share["site"]] = shares_kw.get(share["site"], 0.0) + share["amounts"][0]
+        if share["end_s"] > time.time():
+            shares_kw[share["site"]] = shares_kw.get(share["site"], 0.0) + share["amounts"][0]
     if (name := max(shares_kw, key=shares_kw.__getitem__, default=None)) is None:
         return None
     site = next(each for each in sites if each.path.parent.name == name)
-    say(f"{name}, which gives {shares_kw[name]:.0f} kW, is stopped")
-    await site.daemon.aclose()
+    say(f"the link of {name}, which gives {shares_kw[name]:.0f} kW, is cut")
+    site.link.is_up.clear()
     await asyncio.sleep(start_s + 2 * seconds / 3 - time.time())
-    say(f"{name} is started again")
-    await site.start()
+    say(f"the link of {name} is back")
+    site.link.is_up.set()
     return name

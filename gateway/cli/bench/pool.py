@@ -118,7 +118,7 @@ def demo(
     seconds: Annotated[float, typer.Option(min=5, max=86400, help="The order's length.")] = 30,
     as_json: JsonOption = False,
 ) -> None:
-    """Pool emulated sites, order power, and take one site away and back."""
+    """Pool emulated sites, order power, and cut one site's link for a while."""
     _need("amqtt")
     from hil.demos import pool as bench
 
