@@ -214,7 +214,9 @@ def test_an_operator_watches_and_orders_in_a_browser(make_pool, tmp_path, monkey
     (tmp_path / "pool" / "token").write_text(token := "0123456789abcdef-token")
     web = {"listen": "0.0.0.0:8090", "token_file": str(tmp_path / "pool" / "token")}
     scene, says = Scene(make_pool, tmp_path, web=web), {"a": [100], "b": [100]}
+    faults = {"database": None}
     monkeypatch.setattr(type(scene.pool.link), "is_connected", True)
+    monkeypatch.setattr(scene.pool.health, "faults", lambda: faults)
     for name in says:
         scene.join(name)
     scene.order("o1", {"a": 100, "b": 100}, name=MARKUP)
@@ -248,7 +250,7 @@ def test_an_operator_watches_and_orders_in_a_browser(make_pool, tmp_path, monkey
             click(browser, "#place")
             submit(browser, "order", ref="o2", quantity="10,5")
             browser.wait_text("#refusal", "with no comma")
-            submit(browser, "order", quantity="10.5 -20", minutes="30")
+            submit(browser, "order", quantity="10.5; -20", minutes="30")
             click(browser, "[data-action=change][data-ref=o2]")
             placed = scene.api.get("/orders/o2/").json()
             assert (placed["quantity_kw"], placed["period_s"]) == ([10.5, -20], 1800)
@@ -258,6 +260,8 @@ def test_an_operator_watches_and_orders_in_a_browser(make_pool, tmp_path, monkey
             wait_for(lambda: scene.api.get("/orders/o2/").json()["status"] == "cancelled", 30, "it")
             click(browser, "[data-action=report][data-ref=o1]")
             browser.wait("document.getElementById('sheet').srcdoc.includes('order o1')")
+            faults["database"] = "the disk is full"
+            browser.wait_text("#state", "Its database: the disk is full")
 
             assert all("401" in error for error in browser.errors)
             assert all(each.startswith((address, "about:", "data:")) for each in browser.requests)

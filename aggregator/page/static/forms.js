@@ -11,11 +11,10 @@ let send = null, markets = [], opened = 0;
 const path = (ref) => `orders/${encodeURIComponent(ref)}/`;
 const patch = (ref, body) => call(path(ref), { method: "PATCH", body, timeoutMs: WRITE_MS });
 
-// "10,5" may mean one value or two, so it is neither.
+// "10,5" or "1 200" may mean one value or two, so each is neither.
 function quantity() {
-  const words = fields.quantity.value.trim().replaceAll("−", "-").split(/\s+/);
-  if (!words.every((word) => /^[+-]?(\d+\.?\d*|\.\d+)$/.test(word))) throw new RangeError("Write the kW as a number such as 120 or -7.5, with no comma.");
-  if (words.slice(1).some((word) => /^0\d/.test(word))) throw new RangeError("A space begins a new step, so write 1000 without one.");
+  const words = fields.quantity.value.trim().replaceAll("−", "-").split(";").map((word) => word.trim());
+  if (!words.every((word) => /^[+-]?(\d+\.?\d*|\.\d+)$/.test(word))) throw new RangeError("Write the kW as a number such as 120 or -7.5, with no comma or space.");
   return words.length > 1 ? words.map(Number) : Number(words[0]);
 }
 
@@ -64,7 +63,7 @@ const ACTIONS = {
   },
   async change(ref, nowS) {
     open("change", `Change ${ref}`, "Change the order", "");
-    const order = await read(path(ref)), before = { quantity: [order.quantity_kw].flat().join(" "), minutes: String(order.period_s / 60) };
+    const order = await read(path(ref)), before = { quantity: [order.quantity_kw].flat().join("; "), minutes: String(order.period_s / 60) };
     nameQuantity(await read(`markets/${encodeURIComponent(order.market)}/`));
     put("about", `Its start is ${moment(Date.parse(order.start) / 1000, nowS())}, on the market ${order.market}.`);
     [fields.quantity.value, fields.minutes.value] = [before.quantity, before.minutes];

@@ -71,7 +71,7 @@ function timeline(orders, nowS) {
     if (x(s) > 18 && x(s) < width - 18) parts.push(shape("text", { x: x(s), y: bottom + 13, "text-anchor": "middle" }, label));
   }
   svg.style.height = `${bottom + 18}px`;
-  svg.replaceChildren(...parts, ...bars, shape("path", { class: "now", d: `M${x(nowS)} ${AXIS - 6}V${bottom}` }),
+  svg.replaceChildren(...parts, shape("path", { class: "now", d: `M${x(nowS)} ${AXIS - 7}V${bottom + 3}` }), ...bars,
     shape("text", { x: Math.min(Math.max(x(nowS), 14), width - 14), y: 10, "text-anchor": "middle" }, "now"));
 }
 

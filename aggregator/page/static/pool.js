@@ -5,13 +5,15 @@ import { PATIENCE_MS, byId, element, put } from "./dom.js";
 import { act } from "./forms.js";
 import { showOrders } from "./orders.js";
 import { isAway, isWell, showSites } from "./sites.js";
-import { figure, kw } from "./words.js";
+import { figure } from "./words.js";
 
 const HISTORY_S = 300, MAX_ROWS = 500;
 const wanted = { sites: 10, orders: 10, state: "", find: "" };
 let view = null, history = [], answeredAt = 0, wake = () => {};
 
 const nowS = () => view.time_s + (Date.now() - answeredAt) / 1000;
+const size = (value, signed) => (value === null ? "unknown" : Math.abs(value) < 10_000 ? `${figure(value, 1, signed)} kW` : `${figure(value / 1000, 2, signed)} MW`);
+const kw = (value) => size(value, true);
 const sum = (counts, test = () => true) => Object.entries(counts).reduce((total, [state, n]) => total + (test(state) ? n : 0), 0);
 
 function banner(tone, headline, text) {
@@ -23,9 +25,11 @@ function banner(tone, headline, text) {
 function showVerdict() {
   const { order_states: orders, site_states: sites } = view;
   const running = sum(orders), failing = sum(orders, (s) => s === "short" || s === "off"), troubled = sum(sites, (s) => !isWell(s));
+  const faults = Object.entries(view.faults).filter(([, fault]) => fault);
   const of = (n) => `${n} of ${count(running, "running order")}`;
   const rest = troubled ? ` Look at ${count(troubled, "site")} below.` : "";
   if (!view.connected) banner("bad", "The pool has no broker", "It can neither hear nor command a site, so what they deliver is unknown.");
+  else if (faults.length) banner("bad", "The pool has a fault", `${faults.map(([part, fault]) => `Its ${part}: ${fault}.`).join(" ")}${rest}`);
   else if (failing) banner("bad", "Not delivering what is ordered", `Not met: ${of(failing)}.${rest}`);
   else if (orders.unknown) banner("note", "Delivery is not all measured", `A measurement is missing for ${of(orders.unknown)}.${rest}`);
   else if (running > (orders.met ?? 0)) banner("note", "On the way", `Not yet met: ${of(running - (orders.met ?? 0))}.${rest}`);
@@ -43,13 +47,11 @@ function showFigures() {
   put("running", `${count(sum(view.order_states), "order")} running`);
   tile("delivered", kw(delivered), delivered === null || unknown ? "note" : "");
   put("error", unknown ? `${kw(unknown)} is not measured` : delivered === null ? "nothing is measured" : `error ${kw(delivered - requested)}`);
-  tile("maintained", maintained === null ? "unknown" : `${figure(maintained)} kW`, unseen ? "note" : maintained < ordered - 0.05 ? "bad" : "");
-  put("ordered", `of ${figure(ordered)} kW ordered${unseen ? `; ${figure(unseen)} kW is not measured` : ""}`);
+  tile("maintained", size(maintained), unseen ? "note" : maintained < ordered - 0.05 ? "bad" : "");
+  put("ordered", `of ${size(ordered)} ordered${unseen ? `; ${size(unseen)} is not measured` : ""}`);
   tile("contact", `${(sum(sites) - away).toLocaleString("en")} of ${sum(sites).toLocaleString("en")}`, away ? "note" : "");
   put("troubled", troubled ? `${troubled} of them with a problem` : "none of them with a problem");
   put("link", `The broker is ${view.connected ? "" : "not "}connected.`);
-  put("store-fault", `Samples are not being stored: ${view.store_fault}`);
-  byId("store-fault").hidden = !view.store_fault;
   byId("forget").hidden = !hasToken();
 }
 

@@ -17,8 +17,8 @@ function row(site) {
   const reserves = Object.entries(site.reserves).map(([name, [sold, held]]) => element("div", away ? "stale" : held < sold - 1e-3 ? "lacks" : "",
     `${productName(name)} ${figure(held)} of ${figure(sold)}`));
   const remarks = [
-    ...(away && site.lacking_kw ? [`Its share of ${figure(site.lacking_kw)} kW is not measured.`] : []),
-    ...site.limits.map((l) => `${l.der} can ${l.way} at ${figure(l.kw)} of its ${figure(l.rated_kw)} kW.`),
+    ...(away && site.lacking_kw ? [`Its shares, ${figure(site.lacking_kw)} kW in all, are not measured.`] : []),
+    ...(site.alarms.some((a) => a.code === "der_derated") ? [] : site.limits).map((l) => `${l.der} can ${l.way} at ${figure(l.kw)} of its ${figure(l.rated_kw)} kW.`),
   ].map((text) => element("div", away && site.limits.length ? "stale" : "", text));
   remarks.push(...site.alarms.map((a) => element("div", away ? "stale" : "", a.message,
     element("small", "", [a.code, a.remedy.replaceAll("`", "")].filter(Boolean).join(" · ")))));
