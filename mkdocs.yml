@@ -58,6 +58,7 @@ nav:
       - IEC 104: integrate/iec104.md
       - Modbus TCP server: integrate/modbus.md
       - The pool: integrate/pool.md
+      - Follow a TSO's signal: integrate/pool-signal.md
       - The pool's database: integrate/pool-scale.md
   - Test:
       - The bench: test/bench.md

@@ -12,6 +12,7 @@ import structlog
 import uvicorn
 
 from aggregator.api.access import AccessControl
+from aggregator.api.activations import add_activations
 from aggregator.api.monitoring import add_monitoring
 from aggregator.api.routes import application
 from aggregator.capacity.forecasts import ForecastKeeper
@@ -22,6 +23,7 @@ from aggregator.link.broker_link import Link
 from aggregator.page.overview import Overview
 from aggregator.page.routes import add_page
 from aggregator.settings import PoolFile
+from aggregator.signal.activator import Activator
 from aggregator.store.archive import Archive
 from aggregator.store.database import Database
 from aggregator.store.move import check_moved
@@ -39,11 +41,13 @@ class Pool:
         self.fleet, self.archive = Fleet(), Archive(database, table.retention_days)
         self.link = Link(settings, self.fleet, self.archive)
         self._dispatcher = Dispatcher(database, self.link, self.fleet, table.lease_s)
+        self.activator = Activator(database, self.link, self.fleet)
         is_loopback = ip_address(settings.web.host).is_loopback
         self._tls = settings.web.tls_context()
         self._forecasts = ForecastKeeper(database, self.fleet, table.retention_days)
         self.health = Health(self.link, database, lambda: self.archive.fault)
         app = application(database, self.fleet, self.status)
+        add_activations(app, database, self.activator)
         add_monitoring(app, table.id, database, self.fleet, self.status, self.health.faults)
         self.overview = Overview(table.id, database, self.fleet, self._condition)
         add_page(app, self.overview)
@@ -78,6 +82,7 @@ class Pool:
         upkeep = Upkeep(self._database, self._settings.pool.retention_days)
         jobs = self.archive.run, upkeep.run, self._dispatcher.run, self.overview.run
         threads = [Worker(job, self._fail) for job in (*jobs, self._forecasts.run, self.health.run)]
+        threads += [Worker(job, self._fail) for job in self.activator.jobs]
         self.link.start()
         for thread in threads:
             thread.start()

@@ -1,0 +1,1 @@
+"""Following a TSO's aFRR or mFRR signal with the capacity that the pool's orders hold."""

@@ -1,0 +1,81 @@
+"""What is requested, held and measured of one signal, for the API and the TSO."""
+
+from collections.abc import Mapping
+
+from pydantic import BaseModel, Field
+
+from aggregator.signal.terms import SIDES, Area, Part, Product, Signal, area_of, sign_of
+from gateway.flexframe.records import rfc3339
+
+
+class SiteStanding(BaseModel):
+    in_reach: bool
+    told_kw: float = Field(description="Its activation, until that lease ends.")
+    measured_kw: float | None
+    refusal: str | None = Field(description="Why it did not accept its last activation.")
+
+
+class Standing(BaseModel):
+    """One product's signal, for the pool or for one control area. Capacities have no sign."""
+
+    product: Product
+    control_area: str | None
+    requested_kw: float | None = Field(description="Null while no signal is in force.")
+    lapses_at: str | None
+    held_up_kw: float = Field(description="What the accepted orders have placed at sites for now.")
+    held_down_kw: float
+    available_up_kw: float = Field(description="As much of that as sites in reach can give.")
+    available_down_kw: float
+    short_kw: float = Field(description="What is requested beyond the available and the assumed.")
+    measured_kw: float | None = Field(description="Over the sites measured; null if none is.")
+    assumed_kw: float = Field(description="What the other sites count as giving.")
+    sites: dict[str, SiteStanding]
+
+
+def standing(
+    product: Product,
+    area: Area,
+    signals: Mapping[Area, Signal],
+    parts: Mapping[str, Part],
+    refusals: Mapping[str, str | None],
+    epoch_s: float,
+) -> Standing:
+    """`signals` are those in force. `epoch_s` is the Unix time at which their clock showed 0."""
+    signal = signals.get(area)
+    known = {area: Signal(0.0, 0.0), **signals}
+    own = {name: each for name, each in parts.items() if area_of(each.holding, known) == area}
+    held_kw = {s: sum(each.holding.sides[s].held_kw for each in own.values()) for s in SIDES}
+    available_kw = {
+        s: min(held_kw[s], sum(each.available_kw[s] for each in own.values())) for s in SIDES
+    }
+    measured = [each.measured_kw for each in own.values() if each.measured_kw is not None]
+    requested_kw = signal.power_kw if signal else 0.0
+    sign = sign_of(requested_kw)
+    away_kw = sum(sign * each.assumed_kw for each in own.values() if not each.is_in_reach)
+    covered_kw = min(held_kw[sign], available_kw[sign] + away_kw)
+    return Standing(
+        product=product,
+        control_area=area,
+        requested_kw=signal.power_kw if signal else None,
+        lapses_at=rfc3339(epoch_s + signal.lapses_at) if signal else None,
+        held_up_kw=_kw(held_kw[1]),
+        held_down_kw=_kw(held_kw[-1]),
+        available_up_kw=_kw(available_kw[1]),
+        available_down_kw=_kw(available_kw[-1]),
+        short_kw=_kw(max(0.0, abs(requested_kw) - covered_kw)),
+        measured_kw=_kw(sum(measured)) if measured or not own else None,
+        assumed_kw=_kw(sum(each.assumed_kw for each in own.values())),
+        sites={
+            name: SiteStanding(
+                in_reach=each.is_in_reach,
+                told_kw=_kw(each.told_kw),
+                measured_kw=None if each.measured_kw is None else _kw(each.measured_kw),
+                refusal=refusals.get(name),
+            )
+            for name, each in own.items()
+        },
+    )
+
+
+def _kw(power_kw: float) -> float:
+    return round(power_kw, 3) + 0.0

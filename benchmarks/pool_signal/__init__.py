@@ -1,0 +1,1 @@
+"""A pool that follows an aFRR signal, on virtual time."""
