@@ -1,11 +1,13 @@
 """An order's delivery over the whole pool, as the gateway's own report judges it."""
 
 import time
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
 
-from aggregator.jobs.job import Dispatch, Share
+from aggregator.fleet import Key
+from aggregator.jobs.record import Dispatch, Share, Terms
 from aggregator.model import Market, Order
 from aggregator.store.registry import RefusedError, Registry
 from aggregator.store.series import MAX_ASSET_SECONDS, Values, sampled
@@ -15,9 +17,12 @@ from gateway.analysis.delivery.series import Delivery
 from gateway.analysis.delivery.sharing import Claim
 from gateway.analysis.delivery.timeline import Window
 from gateway.analysis.delivery.unknown_past import in_doubt
+from gateway.control.products import PRODUCTS
 
 SAMPLES_S = 6.0
 """The newest seconds are still on their way."""
+BESIDE_S = -5.0, 0.0, 2.0
+"""Around a step of another order on the same DER, that order's power may be anywhere between."""
 
 
 def given_kw(
@@ -26,79 +31,49 @@ def given_kw(
     """A DER's change from its baseline, less what the site's reserves had it do meanwhile.
 
     Samples have activation only for the site. The DER's part is its request beyond its share.
+    Orders that share the DER also share its error.
     """
     read = partial(sampled, registry, share.site, seconds=seconds)
     change_kw = read(["ders", share.der or "", "power_kw"]) - share.baseline_kw
     if requested_kw is None:
         return change_kw
+    changes = np.array([(-np.inf, 0.0), *share.beside])
+    near_s = np.maximum(np.add.outer(BESIDE_S, seconds), share.start_s)
+    near_kw = changes[np.searchsorted(changes[:, 0], near_s, "right") - 1, 1]
+    beside_kw = np.clip(np.nan_to_num(change_kw) - requested_kw, near_kw.min(0), near_kw.max(0))
+    change_kw -= beside_kw
     site_kw = read(["setpoint_kw"]) - read(["baseline_kw"])
     sent_kw, wanted_kw = (
         read(["ders", share.der or "", key]) for key in ("setpoint_kw", "request_kw")
     )
     beyond_kw = np.where(np.isnan(wanted_kw), sent_kw, wanted_kw) - share.baseline_kw - requested_kw
-    own_kw = np.clip(beyond_kw, np.minimum(site_kw, 0), np.maximum(site_kw, 0))
-    return change_kw - np.nan_to_num(own_kw)
+    own_kw = np.clip(beyond_kw - beside_kw, np.minimum(site_kw, 0), np.maximum(site_kw, 0))
+    change_kw -= np.nan_to_num(own_kw)
+    theirs = abs(beside_kw) / np.maximum(abs(beside_kw) + np.abs(requested_kw), 1e-9)
+    found: Values = change_kw - theirs * (change_kw - requested_kw)
+    return found
 
 
-def report(registry: Registry, order: Order) -> Report:
+def report(registry: Registry, order: Order, now: float | None = None) -> Report:
     """A share with no data gave nothing. Power is judged by FCR's corridor, the strictest."""
     product = registry.get(Market, order.market).product
     record = Dispatch.model_validate(registry.dispatch(order.ref))
+    record.anchor(order.start_s, order.step_s)
     end_s = order.end_s
     if record.state == "cancelled":
-        end_s = max((share.end_s for share in record.shares), default=end_s)
-    seconds = np.arange(order.start_s + 0.5, min(end_s, time.time() - SAMPLES_S))
-    if (
-        product == "power_factor"
-        or not record.shares
-        or not len(seconds)
-        or not any(order.steps_kw)
-    ):
+        end_s = min(end_s, max((share.end_s for share in record.shares), default=end_s))
+    seconds = np.arange(order.start_s + 0.5, min(end_s, (now or time.time()) - SAMPLES_S))
+    ordered_kw = _ordered_kw(order, record, seconds)
+    if product == "power_factor" or not record.shares or not ordered_kw.any():
         raise RefusedError(409, "this order has delivered no active power that could be judged")
-    if len(seconds) * len(record.shares) > MAX_ASSET_SECONDS:
+    if len(seconds) * len({share.key for share in record.shares}) > MAX_ASSET_SECONDS:
         raise RefusedError(422, f"it has over {MAX_ASSET_SECONDS:,} seconds of shares")
-    steps = ((seconds - order.start_s) // order.step_s).astype(int)
-    ordered_kw = np.array(order.steps_kw)[steps]
-    requested_kw, power_kw, baseline_kw, held_kw = np.zeros((4, len(seconds)))
-    is_heard = np.zeros(len(seconds), bool)
-    for share in record.shares:
-        own = (seconds >= share.start_s) & (seconds < share.end_s)
-        read = partial(sampled, registry, share.site, seconds=seconds[own])
-        if share.der:
-            amounts_kw = np.array(share.amounts)[steps[own]] if share.amounts else None
-            kw = given_kw(registry, share, seconds[own], amounts_kw) + share.baseline_kw
-            base_kw = np.full(len(kw), share.baseline_kw)
-        else:
-            kw, activation_kw = (
-                read(["power_kw"]),
-                np.nan_to_num(read(["products", product, "activation_kw"])),
-            )
-            base_kw = read(["setpoint_kw"]) - activation_kw
-            requested_kw[own] += activation_kw
-            held_kw[own] += np.nan_to_num(read(["products", product, "maintained_kw"]))
-        is_known = ~np.isnan(kw + base_kw)
-        power_kw[own] += np.where(is_known, kw, 0)
-        baseline_kw[own] += np.where(is_known, base_kw, 0)
-        is_heard[own] |= is_known
-    change_kw = np.where(is_heard | (ordered_kw == 0), power_kw - baseline_kw, np.nan)
     times = seconds, np.ones(len(seconds))
     if product == "power":
-        capacity_kw = np.full(len(seconds), max(map(abs, order.steps_kw)))
-        found = Delivery("power", *times, ordered_kw, change_kw, capacity_kw, baseline_kw, power_kw)
+        found = _power(registry, record, seconds, ordered_kw)
     else:
-        is_there = held_kw >= ordered_kw * (1 - 1e-3)
-        found = Delivery(
-            product,
-            *times,
-            requested_kw,
-            change_kw,
-            ordered_kw,
-            baseline_kw,
-            power_kw,
-            is_there,
-            is_there,
-        )
-        found.is_sampled = True
+        found = _reserve(registry, record, product, seconds, ordered_kw)
+    requested_kw, change_kw = found.requested_kw, found.given_kw
     judged, window = Report(f"order {order.ref}", Tolerances()), Window(*times)
     if product != "power":
         edges_kw = channel(product, judged.tolerances.rule(product), window, requested_kw)
@@ -107,3 +82,99 @@ def report(registry: Registry, order: Order) -> Report:
     judged.add(window, [found])
     judged.finish()
     return judged
+
+
+def _ordered_kw(order: Order, record: Dispatch, seconds: Values) -> Values:
+    """What was ordered at each second, whatever became of the order later."""
+    found = np.zeros(len(seconds))
+    first = Terms(from_s=order.start_s, steps_kw=order.steps_kw, period_s=order.period_s)
+    for terms in record.terms or [first]:
+        own, step_s = seconds >= terms.from_s, terms.period_s / len(terms.steps_kw)
+        found[own] = _steps_kw(terms.steps_kw, order.start_s, step_s, seconds[own])
+    return found
+
+
+def _steps_kw(steps_kw: list[float], origin_s: float, step_s: float, seconds: Values) -> Values:
+    steps = ((seconds - origin_s) // step_s).astype(int)
+    found: Values = np.array(steps_kw)[np.clip(steps, 0, len(steps_kw) - 1)]
+    return found
+
+
+def _power(registry: Registry, record: Dispatch, seconds: Values, ordered_kw: Values) -> Delivery:
+    """A DER counts for as long as it may have acted on a share, and once at each second."""
+    change_kw, baseline_kw = np.zeros((2, len(seconds)))
+    is_heard = ordered_kw == 0
+    newer_s: dict[Key, float] = {}
+    for share in reversed(record.shares):
+        last_s = min(share.last_s, newer_s.get(share.key, np.inf))
+        own = np.flatnonzero((seconds >= share.start_s) & (seconds < last_s))
+        newer_s[share.key], amounts_kw = share.start_s, None
+        if share.amounts:
+            amounts_kw = _steps_kw(share.amounts, share.origin_s, share.step_s, seconds[own])
+        kw = given_kw(registry, share, seconds[own], amounts_kw)
+        heard = own[~np.isnan(kw)]
+        change_kw[heard] += kw[~np.isnan(kw)]
+        baseline_kw[heard] += share.baseline_kw
+        is_heard[heard] = True
+    ones, power_kw = np.ones(len(seconds)), baseline_kw + change_kw
+    capacity_kw, change_kw = ones * abs(ordered_kw).max(), np.where(is_heard, change_kw, np.nan)
+    return Delivery(
+        "power", seconds, ones, ordered_kw, change_kw, capacity_kw, baseline_kw, power_kw
+    )
+
+
+def _reserve(
+    registry: Registry, record: Dispatch, product: str, seconds: Values, ordered_kw: Values
+) -> Delivery:
+    """The sites that were heard show how far the product was activated, and so what was due.
+
+    Of a site that has sold more than this order's share, the order gets its proportion.
+    """
+    by_site: dict[str, list[Share]] = defaultdict(list)
+    for share in record.shares:
+        by_site[share.site].append(share)
+    activated_kw, weight_kw, shared_kw, power_kw, baseline_kw, held_kw = np.zeros((6, len(seconds)))
+    is_heard, is_called = ordered_kw == 0, PRODUCTS[product].signal is not None
+    for site, shares in by_site.items():
+        told_kw = np.zeros(len(seconds))
+        for share in shares:
+            is_on = (seconds >= share.start_s) & (seconds < share.last_s)
+            told_kw += is_on * _steps_kw(share.amounts, share.origin_s, share.step_s, seconds)
+        own = np.flatnonzero(told_kw)
+        read = partial(sampled, registry, site, seconds=seconds[own])
+        sold_kw, maintained_kw, activation_kw = (
+            np.nan_to_num(read(["products", product, key]))
+            for key in ("sold_kw", "maintained_kw", "activation_kw")
+        )
+        kw, base_kw = read(["power_kw"]), read(["setpoint_kw"]) - activation_kw
+        is_known = ~np.isnan(kw + base_kw)
+        part = is_known * told_kw[own] / np.maximum(sold_kw, told_kw[own])
+        power_kw[own] += part * np.nan_to_num(kw)
+        baseline_kw[own] += part * np.nan_to_num(base_kw)
+        # A site that holds nothing may not see the frequency, so it counts only if all are so.
+        weight = part * (sold_kw if is_called else maintained_kw + 1e-9 * sold_kw)
+        activated_kw[own] += weight * activation_kw / np.maximum(sold_kw, 1e-9)
+        weight_kw[own] += weight
+        shared_kw += told_kw
+        held_kw[own] += part * maintained_kw
+        is_heard[own] |= is_known
+    # The signal is shared over what the sites hold, and the frequency knows only what was sold.
+    due_kw = shared_kw if is_called else ordered_kw
+    level = activated_kw / np.where(weight_kw > 0, weight_kw, np.nan)
+    requested_kw = np.where(ordered_kw > 0, level * due_kw, 0.0)
+    change_kw = np.where(is_heard, power_kw - baseline_kw, np.nan)
+    is_there = held_kw >= ordered_kw * (1 - 1e-3)
+    found = Delivery(
+        product,
+        seconds,
+        np.ones(len(seconds)),
+        requested_kw,
+        change_kw,
+        ordered_kw,
+        baseline_kw,
+        power_kw,
+        is_there,
+        is_there,
+    )
+    found.is_sampled = True
+    return found

@@ -3,23 +3,28 @@
 import contextlib
 import threading
 import time
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import structlog
 
 from aggregator.delivery import given_kw
 from aggregator.fleet import Fleet, Key
-from aggregator.jobs import neighbours
+from aggregator.jobs import outbox
 from aggregator.jobs.bids import BidsJob
-from aggregator.jobs.coalition import PowerFactorJob, PowerJob, ReserveJob
 from aggregator.jobs.job import Dispatch, Job, Means, Share
+from aggregator.jobs.power import PowerFactorJob, PowerJob
 from aggregator.jobs.price import PriceJob
+from aggregator.jobs.reserve import ReserveJob
 from aggregator.link.broker_link import Link
 from aggregator.model import SAMPLED, Asset, Assignment, ControlArea, Entry, Market, Order
 from aggregator.store.database import Database, DatabaseError
-from aggregator.store.registry import Registry
+from aggregator.store.registry import Member, Registry
+from gateway.flexframe.frame import Frame
 
 TICK_S = 0.5
+BOOKED_TICK_S = 5.0
+"""For an order that is far ahead, and has nothing to send."""
 GATHER_S = 2.0
 """After a connect the retained frames take a moment, and meanwhile every site looks lost."""
 RETURN_S = 7.0
@@ -31,12 +36,21 @@ log = structlog.get_logger()
 
 
 class Dispatcher:
-    def __init__(self, database: Database, link: Link, fleet: Fleet, lease_s: float) -> None:
+    def __init__(
+        self,
+        database: Database,
+        link: Link,
+        fleet: Fleet,
+        lease_s: float,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
         self._database, self._link, self._fleet = database, link, fleet
-        self._means = Means(link, fleet, lease_s, self._measured_kwh)
+        self._means = Means(fleet, lease_s, self._measured_kwh)
+        self._clock, self._timeline = clock, self._means.timeline
         self._jobs: dict[str, Job] = {}
-        self._ended: list[Job] = []
+        self._ended: set[str] = set()
         """Those that a frame may still show."""
+        self._looked_at: dict[str, float] = {}
         self._saved: dict[str, str] = {}
         self._registered: set[Key] = set()
         with Registry.opened(database, writes=True) as registry:
@@ -54,40 +68,52 @@ class Dispatcher:
                 all_are_back = all(site.online for site in self._fleet.sites().values())
                 is_gathered = time.monotonic() - away_at >= (GATHER_S if all_are_back else RETURN_S)
             try:
-                self._register()
-                if is_gathered:
-                    self.tick()
+                self.tick(is_gathered)
             except DatabaseError as error:
                 log.error("the pool's database fails", cause=str(error))
                 stop.wait(5)
 
-    def tick(self) -> None:
+    def tick(self, is_gathered: bool = True) -> None:
+        """Every order decides, then all is saved at once, and only then is anything sent."""
+        self._register()
         with Registry.opened(self._database) as registry:
-            orders = registry.open_orders()
-            self._jobs = {
-                each.ref: self._jobs.get(each.ref) or self._job(registry, each) for each in orders
-            }
-            due = [
-                each
-                for each in orders
-                if each.start_s - self._jobs[each.ref].notice_s <= time.time()
-            ]
-            scopes = {each.ref: _scope(registry, each) for each in due}
+            jobs = self._open_jobs(registry)
+            due = [job for job in jobs if is_gathered and self._is_due(job)]
+            members: dict[tuple[str, str], list[Member]] = {}
+            scopes = [_scope(registry, job.order, members, self._clock()) for job in due]
         online = frozenset(name for name, site in self._fleet.sites().items() if site.online)
-        self._ended = [job for job in self._ended if self._is_shown(job)]
+        usable = self._fleet.usable()
+        for job, scope in zip(due, scopes, strict=True):
+            with _isolated(job):
+                if job.order.status != "accepted" or job.record.note:
+                    job.cancel(self._clock(), online)
+                else:
+                    job.tick(self._clock(), self._frames(job, scope, usable), online)
+            self._note(job)
+        for job in due:
+            with _isolated(job):
+                job.align(self._clock())
+        self._save(due if is_gathered else jobs)
+        outbox.deliver(self._link, [job.outbox for job in due], self._clock(), online)
+        for ref in [job.order.ref for job in due if job.record.is_over]:
+            del self._jobs[ref], self._saved[ref], self._looked_at[ref]
+            self._ended.add(ref)
+        for ref in [ref for ref in self._ended if not self._timeline.shows(ref, self._clock())]:
+            self._ended.remove(ref)
+            self._timeline.forget(ref)
+
+    def _open_jobs(self, registry: Registry) -> list[Job]:
+        known, orders = self._jobs, registry.open_orders()
+        self._ended |= known.keys() - {order.ref for order in orders}
+        self._jobs = {each.ref: known.get(each.ref) or self._job(registry, each) for each in orders}
+        self._ended -= self._jobs.keys()
         for order in orders:
             job = self._jobs[order.ref]
-            try:
-                if order.status != "accepted" or job.record.note:
-                    job.cancel(time.time(), online)
-                elif order.ref in scopes:
-                    self._advance(job, scopes[order.ref], online)
-            except DatabaseError:
-                raise
-            except Exception as error:  # One order's fault must not stop the others.
-                log.exception("an order failed", order=order.ref)
-                job.record.note = f"it failed, and was withdrawn: {error}"
-            self._save(order.ref, job.record)
+            if order != job.order or order.ref not in known:
+                job.follow(order, self._clock())
+                self._looked_at[order.ref] = 0.0
+                self._note(job)
+        return list(self._jobs.values())
 
     def _job(self, registry: Registry, order: Order) -> Job:
         market = registry.get(Market, order.market)
@@ -96,30 +122,40 @@ class Dispatcher:
             order, market, Dispatch.model_validate(registry.dispatch(order.ref)), self._means
         )
 
-    def _advance(self, job: Job, scope: list[set[str]], online: frozenset[str]) -> None:
-        frames = {
+    def _is_due(self, job: Job) -> bool:
+        now, ref = self._clock(), job.order.ref
+        is_soon = now >= job.order.start_s - self._means.lease_s - BOOKED_TICK_S
+        if is_soon or job.record.outbox or now - self._looked_at[ref] >= BOOKED_TICK_S:
+            self._looked_at[ref] = now
+        return self._looked_at[ref] == now
+
+    def _frames(
+        self, job: Job, scope: list[set[str]], usable: dict[Key, Frame]
+    ) -> dict[Key, Frame]:
+        """The DERs that the job may use, each as it would be with none of the pool's orders."""
+        timeline, now, product = self._timeline, self._clock(), job.market.product
+        return {
             key: frame
-            for key, frame in self._fleet.usable().items()
+            if product == "power_factor"
+            else timeline.unsold(frame, product, now, self._means.lease_s)
+            for key, frame in usable.items()
             if all({key[0], ":".join(key)} & assets for assets in scope)
+            if not (job.holds_ders and timeline.is_taken(frame, job.order, now, job.shares_ders))
         }
-        jobs, now = [*self._ended, *self._jobs.values()], time.time()
-        job.next_starts_s = neighbours.next_starts_s(job, jobs)
-        job.tick(now, neighbours.free_frames(job, jobs, frames, now), online)
 
-    def _is_shown(self, job: Job) -> bool:
-        lease_s, now = self._means.lease_s, time.time()
-        return any(now < neighbours.shown_until_s(share, lease_s) for share in job.record.shares)
+    def _note(self, job: Job) -> None:
+        self._timeline.note(job.order.ref, job.market.product, job.record, not job.shares_ders)
 
-    def _save(self, ref: str, record: Dispatch) -> None:
-        record.state = "failed" if record.note else record.state
-        if (body := record.model_dump_json()) != self._saved.get(ref):
+    def _save(self, jobs: list[Job]) -> None:
+        for job in jobs:
+            job.record.state = "failed" if job.record.note else job.record.state
+        bodies = {job.order.ref: job.record.model_dump_json() for job in jobs}
+        if changed := {ref: body for ref, body in bodies.items() if body != self._saved.get(ref)}:
             with Registry.opened(self._database, writes=True) as registry:
-                if registry.find(Order, ref):
-                    registry.note_dispatch(ref, body)
-            self._saved[ref] = body
-        if record.is_over:
-            del self._saved[ref]
-            self._ended.append(self._jobs.pop(ref))
+                for ref, body in changed.items():
+                    if registry.find(Order, ref):
+                        registry.note_dispatch(ref, body)
+            self._saved |= changed
 
     def _register(self) -> None:
         found = {
@@ -150,15 +186,32 @@ class Dispatcher:
         return float(np.nansum(power_kw)) / 3600
 
 
-def _scope(registry: Registry, order: Order) -> list[set[str]]:
+@contextlib.contextmanager
+def _isolated(job: Job) -> Iterator[None]:
+    """One order's fault must not stop the others."""
+    try:
+        yield
+    except DatabaseError:
+        raise
+    except Exception as error:
+        log.exception("an order failed", order=job.order.ref)
+        job.record.note = f"it failed, and was withdrawn: {error}"
+
+
+def _scope(
+    registry: Registry, order: Order, members: dict[tuple[str, str], list[Member]], now: float
+) -> list[set[str]]:
     """A DER or its site must be in each of these sets for the order's whole time."""
     groups: list[Entry] = [registry.get(Market, order.market)]
     groups += [registry.get(ControlArea, order.control_area)] if order.control_area else []
-    from_s = max(order.start_s, time.time())
+    for each in groups:
+        if (each.kind, each.ref) not in members:
+            members[each.kind, each.ref] = registry.members(each)
+    from_s = max(order.start_s, now)
     return [
         {
             asset
-            for asset, start_s, end_s in registry.members(each)
+            for asset, start_s, end_s in members[each.kind, each.ref]
             if start_s <= from_s and end_s >= order.end_s
         }
         for each in groups

@@ -111,6 +111,16 @@ class Fleet:
             if site.online and frame.status.unavailable is None and frame.active_power
         }
 
+    def frame(self, key: Key) -> Frame | None:
+        with self._lock:
+            return self._sites[key[0]].frames.get(key[1])
+
+    def has_stopped(self, name: str) -> bool:
+        """Whether its gateway has said that it released its DERs."""
+        with self._lock:
+            site = self._sites[name]
+            return bool(site.status and site.status.fields.get("state") == "stopped")
+
     def power_kw(self, key: Key) -> float | None:
         with self._lock:
             live = self._sites[key[0]].live

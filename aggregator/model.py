@@ -51,6 +51,10 @@ class Market(Entry):
     method: Literal["coalition", "price", "bids"] = "coalition"
     least_bid_kw: float = Field(default=0.0, ge=0, le=1e9)
     cover_largest: bool = Field(default=False, description="Still met if the largest site is lost.")
+    cover_unreachable: bool = Field(
+        default=False,
+        description="Replace a site that is out of reach at once, though it may go on delivering.",
+    )
     ramp_s: float = Field(default=30.0, gt=0, description="A change of power is complete in this.")
     pay: Literal["bid", "marginal"] = "bid"
     all_assets: bool = Field(default=False, description="Every asset counts as enrolled.")
@@ -114,7 +118,7 @@ class Imbalance(BaseModel):
 
 
 class Order(_Trade):
-    """An accepted order is dispatched, and from then on only its status can change."""
+    """An accepted order is dispatched, and can then only be resized or cancelled."""
 
     kind = "orders"
     refers: ClassVar[dict[str, str]] = {**_Trade.refers, "offer": Offer.kind}
@@ -122,6 +126,19 @@ class Order(_Trade):
     status: Literal["draft", "accepted", "rejected", "cancelled"] = "draft"
     offer: Ref | None = None
     imbalance: Imbalance | None = None
+
+    def change_fault(self, before: Self, market: Market) -> str | None:
+        """Why it cannot take the place of an order that was accepted."""
+        changed = {name for name, value in self if value != getattr(before, name)}
+        if not changed or (changed == {"status"} and self.status == "cancelled"):
+            return None
+        if before.status != "accepted":
+            return f"it is {before.status}, and can no longer be changed"
+        if market.method == "bids":
+            return "an order for bids that was accepted can only be cancelled"
+        if changed - {"quantity_kw", "period_s"}:
+            return "once accepted, it can only be cancelled, or change its quantity_kw and period_s"
+        return None
 
     def fault(self, market: Market, now_s: float) -> str | None:
         """Why it cannot be accepted on that market."""

@@ -15,7 +15,7 @@ from aggregator.store.registry import Registry
 
 
 def add_orders(app: FastAPI, database: Database) -> None:
-    @app.get("/orders/{ref}/dispatch", tags=["orders"], response_model_exclude={"frames"})
+    @app.get("/orders/{ref}/dispatch", tags=["orders"], response_model_exclude={"frames", "outbox"})
     def dispatch(ref: str) -> Dispatch:
         with Registry.opened(database) as registry:
             order, record = registry.get(Order, ref), registry.dispatch(ref)

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from aggregator.fleet import Key
-from aggregator.jobs.job import Job, Share
+from aggregator.jobs.job import Share
+from aggregator.jobs.measured import MeasuredJob
 from aggregator.methods import bids
 from gateway.flexframe.frame import Frame
 from gateway.flexframe.terms import Bid
@@ -15,12 +16,14 @@ SETTLE_S = 75.0
 """Samples come seconds after their time, and from a metered site a minute after."""
 
 
-class BidsJob(Job):
+class BidsJob(MeasuredJob):
+    cancel_rank = -1
+
     def plan(self, now: float, frames: Mapping[Key, Frame]) -> None:
         """An award that stands is kept, and only what is missing is bought."""
         order, start_s = self.order, max(now, self.order.start_s)
         for share in self.current(now):
-            share.end_s = share.end_s if share.key in frames else now
+            share.end_s = share.end_s if share.key in frames or self.is_assumed(share, now) else now
         held = {share.key: share.amounts[0] for share in self.current(now)}
         need_kw = order.steps_kw[0] - sum(held.values())
         # An award is cut short at the order's end, so a longer bid costs no more.
@@ -43,7 +46,7 @@ class BidsJob(Job):
             share.baseline_kw, share.bid = bid.power_kw - change_kw, bid.model_dump()
             self.record.shares.append(share)
             self.send(share, "award", bid=bid.id, der=der, start=start_s)
-            self.means.link.send(site, "cancel", order=share.commands[0], start=order.end_s)
+            self.send(share, "cancel", order=share.commands[0], start=order.end_s)
         prices = [share.bid["price_per_kwh"] for share in self.current(now) if share.bid]
         self.record.price_per_kwh = max(prices, default=None)
 

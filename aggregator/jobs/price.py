@@ -22,7 +22,7 @@ class PriceJob(Job):
     def plan(self, now: float, frames: Mapping[Key, Frame]) -> None:
         wanted = {key for key, frame in frames.items() if frame.cost and frame.cost.follows_price}
         for share in self.current(now):
-            share.end_s = share.end_s if share.key in wanted else now
+            share.end_s = share.end_s if share.key in wanted or self.is_assumed(share, now) else now
             wanted.discard(share.key)
         end_s = self.order.end_s
         self.record.shares += [
@@ -31,7 +31,7 @@ class PriceJob(Job):
 
     def command(self, now: float, frames: Mapping[Key, Frame], online: frozenset[str]) -> None:
         self.withdraw_ended(now, online)
-        if now - self._updated_at < UPDATE_S:
+        if now - self._updated_at < UPDATE_S and all(s.commands for s in self.current(now)):
             return
         self._updated_at, market, record = now, self.market, self.record
         if self._signal is None:
@@ -43,10 +43,10 @@ class PriceJob(Job):
         made_kw = sum(self.means.fleet.power_kw(share.key) or 0.0 for share in shares)
         price = self._signal.update(now, made_kw, target_kw)
         record.short_kw = round(max(0.0, abs(made_kw - target_kw) - market.margin_kw), 3)
-        record.state = "short" if record.short_kw else "met"
+        record.state, record.basis = "short" if record.short_kw else "met", "measured"
         is_news = price != record.price_per_kwh or now - self._renewed_at >= self.means.lease_s / 3
         record.price_per_kwh, self._renewed_at = price, now if is_news else self._renewed_at
         for share in [each for each in shares if is_news or not each.commands]:
             end_s = min(now + self.means.lease_s, self.order.end_s)
-            if end_s > now + 0.5:
+            if end_s > now + 0.5 and share.site in self.reachable:
                 self.renew(share, "price", [{"price_per_kwh": price, "end": end_s}])

@@ -87,8 +87,14 @@ class Registry:
     def _check(self, order: Order) -> None:
         before = self.find(Order, order.ref)
         if before and (before.status == "accepted" or self.dispatch(order.ref)):
-            if order not in (before, before.model_copy(update={"status": "cancelled"})):
-                raise RefusedError(409, "an order that was accepted can only be cancelled")
+            market, now_s = self.get(Market, before.market), time.time()
+            if fault := order.change_fault(before, market):
+                raise RefusedError(409, fault)
+            if order != before and order.status == "accepted":
+                if before.end_s <= now_s + 1:
+                    raise RefusedError(409, "it is over, and can no longer be changed")
+                if fault := order.fault(market, now_s):
+                    raise RefusedError(422, fault)
         elif order.status == "accepted" and (
             fault := order.fault(self.get(Market, order.market), time.time())
         ):

@@ -96,7 +96,9 @@ def test_a_bad_request_says_why_and_changes_nothing(
 
 def test_an_accepted_order_can_only_be_cancelled(api):
     assert api.patch("/orders/o/", json={"status": "accepted"}).status_code == 200
-    assert api.patch("/orders/o/", json={"quantity_kw": 30}).status_code == 409
+    assert api.patch("/orders/o/", json={"price_per_kwh": 3}).status_code == 409
+    assert api.patch("/orders/o/", json={"quantity_kw": 5}).status_code == 422
+    assert api.patch("/orders/o/", json={"quantity_kw": 30}).status_code == 200
     assert api.patch("/markets/m/", json={"product": "ffr"}).status_code == 409
     assert api.delete("/orders/o/").status_code == 409
     assert api.patch("/orders/o/", json={"status": "cancelled"}).status_code == 200

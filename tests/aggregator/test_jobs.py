@@ -1,14 +1,16 @@
 """Dispatch on virtual time, against frames and a link that only notes what is sent."""
 
+import itertools
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from aggregator.fleet import Fleet
-from aggregator.jobs import neighbours
+from aggregator.jobs import outbox
 from aggregator.jobs.bids import BidsJob
-from aggregator.jobs.coalition import PowerJob, ReserveJob
 from aggregator.jobs.job import Dispatch, Means
+from aggregator.jobs.power import PowerJob
+from aggregator.jobs.reserve import ReserveJob
 from aggregator.link.broker_link import Sent
 from aggregator.model import Market, Order
 from benchmarks.pool_cases import costs, frame, storage
@@ -16,6 +18,7 @@ from gateway.flexframe.commands import Ack
 
 START = datetime(2040, 3, 1, 20, tzinfo=UTC)
 T = START.timestamp()
+NUMBERS = itertools.count()
 FRAMES = {
     (site, "generator"): frame(site, "generator", 0, 10, cost=costs(cost, 0))
     for site, cost in (("cheap", 0.1), ("fair", 0.2), ("dear", 0.3))
@@ -26,13 +29,11 @@ class Wire:
     def __init__(self):
         self.sent, self.refusing, self.deaf = [], set(), set()
 
-    def send(self, site, kind, **fields):
-        sent = Sent(site)
+    def send(self, site, kind, command_id, **fields):
+        sent = Sent(site, command_id)
         status = "rejected" if site in self.refusing else "accepted"
-        if site in self.deaf:
-            sent.given_up_at = 0
-        else:
-            sent.ack = Ack(id=sent.id, status=status, reason="busy")
+        if site not in self.deaf:
+            sent.ack = Ack(id=sent.id, status=status, reason="infeasible")
         self.sent.append({"site": site, "type": kind, "id": sent.id, **fields})
         return sent
 
@@ -44,14 +45,22 @@ class Wire:
 
 def job_for(kw, kind=PowerJob, record=None, after_s=0, **market):
     start = START + timedelta(seconds=after_s)
-    order = Order(ref="o", market="m", quantity_kw=kw, start=start, period_s=600)
-    means = Means(wire := Wire(), Fleet(), 60, lambda _: 0.0)
-    return kind(order, Market(ref="m", **market), record or Dispatch(), means), wire
+    order = Order(ref=f"o{next(NUMBERS)}", market="m", quantity_kw=kw, start=start, period_s=600)
+    job = kind(
+        order, Market(ref="m", **market), record or Dispatch(), Means(Fleet(), 60, lambda _: 0.0)
+    )
+    job.wire = Wire()
+    return job, job.wire
 
 
 def tick(job, after_s, *away):
-    frames = {key: each for key, each in FRAMES.items() if key[0] not in away}
-    job.tick(T + after_s, frames, frozenset(site for site, _ in frames))
+    tick_beside(job, [], after_s, *(each for key, each in FRAMES.items() if key[0] not in away))
+
+
+def cancel(job, after_s, online):
+    job.cancel(T + after_s, frozenset(online))
+    outbox.deliver(job.wire, [job.outbox], T + after_s, online)
+    job.cancel(T + after_s, frozenset(online))
 
 
 def test_power_goes_to_the_cheapest_and_is_only_ever_leased():
@@ -74,11 +83,11 @@ def test_a_site_that_refuses_is_replaced():
     wire.sent.clear()
     tick(job, 0.1)
     assert wire.take("setpoint", "power_kw") == {"fair": 10, "dear": 5}
-    assert (job.record.state, job.record.refusals) == ("met", {"cheap": "busy"})
+    assert (job.record.state, job.record.refusals) == ("met", {"cheap": "infeasible"})
 
 
 def test_a_site_that_drops_out_is_replaced_and_is_told_when_it_is_back():
-    job, wire = job_for(10, ReserveJob, product="mfrr_up")
+    job, wire = job_for(10, ReserveJob, product="mfrr_up", cover_unreachable=True)
     tick(job, 0)
     first = wire.sent[0]
     assert wire.take("reserve", "capacity_kw") == {"cheap": 10}
@@ -89,30 +98,30 @@ def test_a_site_that_drops_out_is_replaced_and_is_told_when_it_is_back():
 
 
 def test_an_order_that_cannot_be_met_says_by_how_much_and_takes_what_comes_back():
-    job, _ = job_for(25)
+    job, wire = job_for(25)
     tick(job, 0, "dear")
     assert (job.record.state, job.record.short_kw) == ("short", pytest.approx(5))
     tick(job, 6)
-    assert (job.record.state, job.record.short_kw) == ("met", 0)
-
-
-def test_a_pool_that_restarts_sells_no_reserve_twice_and_can_still_cancel():
-    job, wire = job_for(15, ReserveJob, product="mfrr_up")
-    tick(job, 0)
-    ordered = wire.take("reserve", "id")
-    record = Dispatch.model_validate_json(job.record.model_dump_json())
-    job, wire = job_for(15, ReserveJob, record, product="mfrr_up")
-    tick(job, 30)
-    assert not wire.sent
-    job.cancel(T + 31, frozenset(ordered))
-    assert (wire.take("cancel", "order"), job.record.is_over) == (ordered, True)
+    assert (job.record.state, job.record.planned_short_kw) == ("short", 0)
+    assert wire.take("setpoint", "power_kw")["dear"] == 5
 
 
 def tick_beside(job, others, after_s, *frames):
-    found, jobs = {(each.type.site, each.type.name): each for each in frames}, [*others, job]
-    job.next_starts_s = neighbours.next_starts_s(job, jobs)
-    free = neighbours.free_frames(job, jobs, found, T + after_s)
-    job.tick(T + after_s, free, frozenset(site for site, _ in found))
+    now, timeline, online = T + after_s, job.means.timeline, {each.type.site for each in frames}
+
+    def note():
+        for each in (*others, job):
+            timeline.note(each.order.ref, each.market.product, each.record, not each.shares_ders)
+
+    note()
+    free = {
+        (each.type.site, each.type.name): timeline.unsold(each, job.market.product, now, 60)
+        for each in frames
+    }
+    job.tick(now, free, frozenset(online))
+    note()
+    job.align(now)
+    outbox.deliver(job.wire, [job.outbox], now, online)
 
 
 def battery(baseline_kw=0, power=None, **blocks):
@@ -136,8 +145,8 @@ def test_an_order_is_not_added_to_a_cancelled_one_that_the_frame_still_shows():
     (first, _), (second, wire) = job_for(10), job_for(-5)
     tick_beside(first, [], 0, battery())
     tick_beside(second, [first], 1, ordered(battery(10)))
-    assert (wire.sent, second.record.state) == ([], "short")
-    first.cancel(T + 2, frozenset("a"))
+    assert wire.take("setpoint", "power_kw") == {"a": 5}
+    cancel(first, 2, {"a"})
     tick_beside(second, [first], 2.1, ordered(battery(10)))
     assert wire.take("setpoint", "power_kw") == {"a": -5}
 
@@ -155,7 +164,9 @@ def test_a_reserve_can_use_the_room_of_the_one_before_it():
     first, _ = job_for(40, ReserveJob, product="mfrr_up")
     second, wire = job_for(40, ReserveJob, after_s=600, product="mfrr_up")
     tick_beside(first, [], 0, battery())
-    tick_beside(second, [first], 100, battery(power={"free_max_kw": 10, "up_kw": 10}))
+    tick_beside(
+        second, [first], 100, battery(power={"free_max_kw": 10, "reserves_kw": {"mfrr_up": 40}})
+    )
     assert wire.take("reserve", "capacity_kw") == {"a": 40}
 
 
@@ -199,10 +210,10 @@ def test_a_cancel_is_repeated_until_it_is_answered():
     tick(job, 0)
     sold = wire.take("reserve", "id")
     wire.deaf = {"cheap"}
-    job.cancel(T + 1, frozenset(sold))
+    cancel(job, 1, sold)
     assert (wire.take("cancel", "order"), job.record.is_over) == (sold, False)
     wire.deaf = set()
-    job.cancel(T + 8, frozenset(sold))
+    cancel(job, 8, sold)
     assert (wire.take("cancel", "order"), job.record.is_over) == (sold, True)
 
 
@@ -231,20 +242,19 @@ def test_a_site_that_turns_out_too_slow_for_its_reserve_is_replaced():
     def generator(site, cost, *products):
         reach = {name: {"full_s": 1.3, "reach_kw": 10, "maintained_kw": 0} for name in products}
         control = {"products": reach}
-        found = frame(
+        return frame(
             site, "generator", 0, 10, cost=costs(cost, 0), primary_frequency_control=control
         )
-        return {(site, "generator"): found}
 
-    job, wire = job_for(10, ReserveJob, product="ffr")
-    online, dear = frozenset({"cheap", "dear"}), generator("dear", 0.3, "ffr")
+    job, wire = job_for(10, ReserveJob, after_s=30, product="ffr")
+    dear = generator("dear", 0.3, "ffr")
     for after_s in (0, 1):
-        job.tick(T + after_s, generator("cheap", 0.1, "ffr") | dear, online)
+        tick_beside(job, [], after_s, generator("cheap", 0.1, "ffr"), dear)
     assert [(each["site"], each["capacity_kw"]) for each in wire.sent] == [("cheap", 10)]
-    job.tick(T + 2, generator("cheap", 0.1) | dear, online)
+    tick_beside(job, [], 2, generator("cheap", 0.1), dear)
     assert wire.take("cancel", "type") == {"cheap": "cancel"}
     assert (wire.take("reserve", "capacity_kw")["dear"], job.record.state) == (10, "met")
-    job.tick(T + 3, generator("cheap", 0.1) | generator("dear", 0.3), online)
+    tick_beside(job, [], 3, generator("cheap", 0.1), generator("dear", 0.3))
     assert (job.record.state, job.record.short_kw) == ("short", pytest.approx(10))
 
 

@@ -3,7 +3,8 @@
 import math
 from datetime import datetime
 
-from aggregator.methods.coalition.request import Candidate, Request
+from aggregator.methods.coalition.request import Booked, Candidate, Request
+from gateway.control.products import PRODUCTS
 from gateway.control.spec import WEATHER_KINDS
 from gateway.flexframe.blocks import ActivePower
 
@@ -56,6 +57,9 @@ class Offer:
         self.is_weather = self.kind in WEATHER_KINDS
         self.firm_kw = self._firm_kw(candidate)
         self._levels_kw = self._levels()
+        self.booked = candidate.booked or Booked([{}] * len(request.kw))
+        self.max_kw = candidate.max_kw
+        self.toll_per_kwh = TOLL_PER_KWH / (2 if candidate.is_running else 1)
 
     def seconds_to(self, time: str) -> float:
         return datetime.fromisoformat(time).timestamp() - self.start_s
@@ -80,8 +84,20 @@ class Offer:
         """Only firm power can be added, and only firm power can be given up."""
         power, firm_kw = self.power, self.firm_kw[step]
         if sign > 0:
-            return max(0.0, min(power.free_max_kw, firm_kw) - self.base_kw)
-        return max(0.0, min(self.base_kw, firm_kw) - power.free_min_kw)
+            room_kw = min(power.free_max_kw, firm_kw) - self.base_kw
+        else:
+            room_kw = min(self.base_kw, firm_kw) - power.free_min_kw
+        return max(0.0, room_kw - self.booked_kw(step, sign))
+
+    def booked_kw(self, step: int, sign: int, with_power: bool = True) -> float:
+        if not (booked := self.booked.steps_kw[step]):
+            return 0.0
+        side = "up" if sign > 0 else "down"
+        return sum(
+            kw
+            for name, kw in booked.items()
+            if (getattr(PRODUCTS[name], side) if name in PRODUCTS else with_power and name == side)
+        )
 
     def spans_kw(self, sign: int, max_kw: float) -> list[Span]:
         """The sizes of change that it can make that way, rising. The first begins at 0."""

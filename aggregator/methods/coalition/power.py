@@ -3,7 +3,7 @@
 import math
 from itertools import pairwise
 
-from aggregator.methods.coalition.offer import TOLL_PER_KWH, Offer, Span
+from aggregator.methods.coalition.offer import Offer, Span
 from aggregator.methods.coalition.storage import Storage, between
 from aggregator.methods.program import Program, Terms, scaled
 
@@ -31,11 +31,13 @@ class Profile:
         sides: list[tuple[int, Span, list[tuple[int, Span]]]] = []
         switched: Terms = []
         for sign in (1, -1):
-            home, *others = spans = offer.spans_kw(sign, offer.room_kw(step, sign))
+            home, *others = spans = offer.spans_kw(
+                sign, min(offer.max_kw, offer.room_kw(step, sign))
+            )
             if not spans[-1][1]:
                 continue
             money = offer.cost_per_kwh[sign] * hours * self._paid
-            penalty = TOLL_PER_KWH + offer.risk_per_kwh(step) * self._paid
+            penalty = offer.toll_per_kwh + offer.risk_per_kwh(step) * self._paid
             if (sign < 0) != (offer.request.kw[step] < 0):
                 penalty += self._against_per_kwh
             size = program.column(0.0, spans[-1][1], money, penalty * hours)

@@ -1,7 +1,7 @@
 """What a coalition is asked for, who may join it, and what comes back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gateway.control.products import PRODUCTS
@@ -15,10 +15,28 @@ MAX_KW = 1e9
 
 
 @dataclass(frozen=True, slots=True)
+class Booked:
+    """What a DER has sold to others, beyond what its frame shows."""
+
+    steps_kw: Sequence[Mapping[str, float]]
+    """For each step, the largest capacity of each product, and of power `up` and `down`."""
+    before_kwh: float = 0.0
+    """What it will have injected by the request's start."""
+    up_kwh: float = 0.0
+    down_kwh: float = 0.0
+    """What it must then keep to inject, and the room that it must keep to draw."""
+
+
+@dataclass(frozen=True, slots=True)
 class Candidate:
     frame: Frame
     firm_kw: Sequence[float] | None = None
     """The available power that PV or wind is all but sure to have, for each step."""
+    booked: Booked | None = None
+    max_kw: float = math.inf
+    """The largest share that it may get."""
+    is_running: bool = False
+    """It is delivering the like already, so it wins a tie, and no power changes hands."""
 
     @property
     def key(self) -> Key:

@@ -2,7 +2,7 @@
 
 import math
 
-from aggregator.methods.coalition.offer import TOLL_PER_KWH, Offer, Span
+from aggregator.methods.coalition.offer import Offer, Span
 from aggregator.methods.coalition.storage import Storage, between, held_h
 from aggregator.methods.program import Program, Terms
 from gateway.control.dispatch.energy import UNLIMITED_H
@@ -25,20 +25,22 @@ class Reserve:
     def capacities(self, program: Program, offer: Offer) -> list[Terms]:
         """Capacity costs what its full activation would, half each way where it is symmetric."""
         request = offer.request
-        max_kw = 0.0 if _is_timed_out(offer) else self._reach_kw(offer)
+        reach_kw = 0.0 if _is_timed_out(offer) else self._reach_kw(offer)
         storage = Storage(offer) if offer.frame.energy_storage else None
         spare_kwh = (
             {sign: _spare_kwh(offer, storage, sign) for sign in self._signs} if storage else {}
         )
-        if storage and not self._is_called:
-            max_kw = min(max_kw, self._sustained_kw(offer, storage, spare_kwh))
         money = max(0.0, sum(offer.cost_per_kwh[sign] for sign in self._signs) / len(self._signs))
         if offer.is_weather and 1 in self._signs:
             money += max(0.0, offer.cost_per_kwh[-1])
         found: list[Terms] = []
         for step, requested_kw in enumerate(request.kw):
+            booked_kw = max(offer.booked_kw(step, sign, with_power=False) for sign in self._signs)
+            max_kw = min(offer.max_kw, reach_kw - booked_kw)
+            if storage and not self._is_called:
+                max_kw = min(max_kw, self._sustained_kw(offer, step, storage, spare_kwh))
             spans = self._spans_kw(offer, step, max_kw if requested_kw else 0.0)
-            penalty = (TOLL_PER_KWH + offer.risk_per_kwh(step)) * request.step_h
+            penalty = (offer.toll_per_kwh + offer.risk_per_kwh(step)) * request.step_h
             found.append(_one_of(program, spans, money * request.step_h, penalty))
         for kwh in spare_kwh.values() if self._is_called else ():
             program.row([term for each in found for term in each], high=kwh / request.step_h)
@@ -53,13 +55,15 @@ class Reserve:
             reach_kw = product.reach_kw if product else 0.0
         return reach_kw - max(_held_kw(offer, sign) for sign in self._signs)
 
-    def _sustained_kw(self, offer: Offer, storage: Storage, spare_kwh: dict[int, float]) -> float:
+    def _sustained_kw(
+        self, offer: Offer, step: int, storage: Storage, spare_kwh: dict[int, float]
+    ) -> float:
         """A battery that lasts under two hours also keeps power with which to recharge."""
         max_kw = min(spare_kwh.values()) / self._lasts_h
         if offer.kind != "battery" or not self._recharge_share:
             return max_kw
         limited_kw = min(
-            offer.room_kw(0, sign) / need
+            offer.room_kw(step, sign) / need
             for sign in (1, -1)
             if (need := (sign in self._signs) + self._recharge_share * (-sign in self._signs))
         )
@@ -74,6 +78,7 @@ class Reserve:
             # The gateway holds it below its available power, to make the room.
             doubt_kw = max(0.0, (power.available_kw or 0.0) - offer.firm_kw[step])
             span_kw = power.free_max_kw - doubt_kw - max(power.free_min_kw, power.min_kw)
+            span_kw -= offer.booked_kw(step, 1) + offer.booked_kw(step, -1)
             return [(0.0, max(0.0, min(max_kw, span_kw / len(self._signs))))]
         sides = [offer.spans_kw(s, min(max_kw, offer.room_kw(step, s))) for s in self._signs]
         both = ((max(a[0], b[0]), min(a[1], b[1])) for a in sides[0] for b in sides[-1])

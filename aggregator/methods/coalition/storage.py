@@ -25,7 +25,13 @@ class Storage:
         self.low_kwh = block.min_soc_pct * kwh_per_pct
         self.high_kwh = block.max_soc_pct * kwh_per_pct
         now_kwh = block.soc_pct * kwh_per_pct
-        for name, kw in offer.power.reserves_kw.items():
+        booked, peaks_kw = offer.booked, dict[str, float]()
+        for name, kw in (each for step in booked.steps_kw for each in step.items()):
+            peaks_kw[name] = max(kw, peaks_kw.get(name, 0.0))
+        now_kwh = min(max(now_kwh - self.drawn_kw(booked.before_kwh), 0.0), block.capacity_kwh)
+        self.low_kwh += booked.up_kwh * self.discharge
+        self.high_kwh -= booked.down_kwh * self.charge
+        for name, kw in (*offer.power.reserves_kw.items(), *peaks_kw.items()):
             if product := PRODUCTS.get(name):
                 self.low_kwh += kw * held_h(name) * product.up
                 self.high_kwh -= kw * held_h(name) * product.down
