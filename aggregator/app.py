@@ -49,7 +49,9 @@ class Pool:
         app = application(database, self.fleet, self.status)
         add_activations(app, database, self.activator)
         add_monitoring(app, table.id, database, self.fleet, self.status, self.health.faults)
-        self.overview = Overview(table.id, database, self.fleet, self._condition)
+        self.overview = Overview(
+            table.id, database, self.fleet, self.activator.standings, self._condition
+        )
         add_page(app, self.overview)
         self.app = AccessControl(app, self._token(), is_loopback)
         self.has_failed = False

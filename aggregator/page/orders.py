@@ -9,6 +9,7 @@ from aggregator.fleet import Heard
 from aggregator.jobs.job import Dispatch, Share
 from aggregator.model import Market, Order
 from aggregator.page.sites import Stake
+from aggregator.signal.standing import Standing
 
 OFF_SHARE, NOISE_KW = 0.05, 0.5
 """Power that is within both of its request is not shown as off."""
@@ -91,6 +92,16 @@ def measure(
                     stake.lacking_kw += abs(kw - given_kw)
         total.is_blind = bool(heard) and not any(heard)
     return found, dict(stakes)
+
+
+def measure_signal(signal: Standing, stakes: dict[str, Stake]) -> Measured:
+    """Also adds each site's activation to its stake."""
+    for name, site in signal.sites.items():
+        stakes.setdefault(name, Stake()).share_kw += site.told_kw
+    is_blind = signal.measured_kw is None and bool(signal.requested_kw)
+    return Measured(
+        signal.requested_kw or 0.0, signal.measured_kw or 0.0, signal.assumed_kw, is_blind=is_blind
+    )
 
 
 def _given_kw(live: Heard, share: Share, requested_kw: float | None) -> float | None:

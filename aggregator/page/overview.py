@@ -15,6 +15,7 @@ from aggregator.jobs.job import Dispatch
 from aggregator.model import Market, Order
 from aggregator.page import orders, sites
 from aggregator.page.orders import Booked, Measured
+from aggregator.signal.standing import Standing
 from aggregator.store.database import Database
 from aggregator.store.registry import RefusedError, Registry
 
@@ -32,14 +33,21 @@ class _Look:
     at: float
     time_s: float
     orders: list[dict[str, Any]]
+    signals: list[dict[str, Any]]
     stakes: dict[str, sites.Stake]
 
 
 class Overview:
     def __init__(
-        self, name: str, database: Database, fleet: Fleet, health: Callable[[], dict[str, Any]]
+        self,
+        name: str,
+        database: Database,
+        fleet: Fleet,
+        signals: Callable[[], list[Standing]],
+        health: Callable[[], dict[str, Any]],
     ) -> None:
         self._name, self._database, self._fleet, self._health = name, database, fleet, health
+        self._signals = signals
         self._booked: dict[str, Booked] = {}
         self._history: deque[dict[str, Any]] = deque(maxlen=HISTORY_S)
         self._look: _Look | None = None
@@ -71,11 +79,14 @@ class Overview:
         rows = [orders.row(each, measured.get(each.order.ref), now_s) for each in booked]
         power = [each for ref, each in measured.items() if self._booked[ref].is_power]
         reserves = [each for ref, each in measured.items() if not self._booked[ref].is_power]
+        signals = [e for e in self._signals() if e.requested_kw is not None or e.sites]
+        power += [orders.measure_signal(each, stakes) for each in signals]
+        signal_rows = [each.model_dump(exclude={"sites"}) for each in signals]
         with self._lock:
             self._history.append(
                 {"time_s": round(now_s, 3), "power": _sum(power), "reserves": _sum(reserves)}
             )
-            self._look = _Look(now, now_s, rows, stakes)
+            self._look = _Look(now, now_s, rows, signal_rows, stakes)
 
     def _read(self, now: float, now_s: float) -> None:
         is_due = now - self._reread_at >= REREAD_S
@@ -124,6 +135,7 @@ class Overview:
             "pool": self._name,
             "time_s": look.time_s,
             "history": [each for each in history[:-1] if each["time_s"] > since_s] + history[-1:],
+            "signals": look.signals,
             "site_states": {each: counts[each] for each in sites.STATES if counts[each]},
             "sites": [each.row(now) for each in found[:site_count]],
             "sites_left_out": max(0, len(found) - site_count),
@@ -135,7 +147,9 @@ class Overview:
 
 def _sum(parts: list[Measured]) -> list[float | None]:
     """The requested, the delivered and the unknown kW."""
-    is_blind = parts and all(each.is_blind for each in parts)
+    is_blind = any(e.is_blind for e in parts) and all(
+        e.is_blind or not e.requested_kw for e in parts
+    )
     return [
         round(sum(each.requested_kw for each in parts), 3),
         None if is_blind else round(sum(each.delivered_kw for each in parts), 3),

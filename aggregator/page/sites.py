@@ -31,7 +31,7 @@ class Stake:
     """A site's part in the running orders."""
 
     share_kw: float = 0.0
-    """Of the orders for power."""
+    """Of the orders for power, and of the TSO's signal."""
     lacking_kw: float = 0.0
     """Of any order: what is measured to be off, or is not measured at all."""
     is_member: bool = False

@@ -55,7 +55,7 @@ min_kw = -8
 """
 _POOL = """
 pool.state_dir = "pool"
-mqtt.url = "mqtt://{host}:{broker}"
+mqtt = {{ url = "mqtt://{host}:{broker}", protocol = "3.1.1" }}
 web.listen = "{host}:{api}"
 """
 

@@ -4,6 +4,7 @@ import { draw } from "./chart.js";
 import { PATIENCE_MS, byId, element, put } from "./dom.js";
 import { act } from "./forms.js";
 import { showOrders } from "./orders.js";
+import { isShort, isUnmeasured, showSignals } from "./signal.js";
 import { isAway, isWell, showSites } from "./sites.js";
 import { figure } from "./words.js";
 
@@ -31,7 +32,10 @@ function showVerdict() {
   if (!view.connected) banner("bad", "The pool has no broker", "It can neither hear nor command a site, so what they deliver is unknown.");
   else if (faults.length) banner("bad", "The pool has a fault", `${faults.map(([part, fault]) => `Its ${part}: ${fault}.`).join(" ")}${rest}`);
   else if (failing) banner("bad", "Not delivering what is ordered", `Not met: ${of(failing)}.${rest}`);
+  else if (view.signals.some(isShort)) banner("bad", "Not delivering the TSO's signal", `It requests more than the sites can give.${rest}`);
+  else if (view.signals.some(isUnmeasured)) banner("note", "Delivery is not all measured", `A measurement is missing for the TSO's signal.${rest}`);
   else if (orders.unknown) banner("note", "Delivery is not all measured", `A measurement is missing for ${of(orders.unknown)}.${rest}`);
+  else if (history.at(-1).power[2]) banner("note", "Delivery is not all measured", `A site that is out of reach may still deliver an order that has ended.${rest}`);
   else if (running > (orders.met ?? 0)) banner("note", "On the way", `Not yet met: ${of(running - (orders.met ?? 0))}.${rest}`);
   else if (running) banner("good", "Delivering", `Every running order is met.${rest}`);
   else banner(troubled ? "note" : "", "Idle", `No order is running.${rest}`);
@@ -44,7 +48,7 @@ function showFigures() {
   put("pool", view.pool);
   put("clock", `${clock(view.time_s)} ${Intl.DateTimeFormat().resolvedOptions().timeZone}`);
   put("requested", kw(requested));
-  put("running", `${count(sum(view.order_states), "order")} running`);
+  put("running", `${count(sum(view.order_states), "order")} running${view.signals.some((each) => each.requested_kw !== null) ? ", and a signal" : ""}`);
   tile("delivered", kw(delivered), delivered === null || unknown ? "note" : "");
   put("error", unknown ? `${kw(unknown)} is not measured` : delivered === null ? "nothing is measured" : `error ${kw(delivered - requested)}`);
   tile("maintained", size(maintained), unseen ? "note" : maintained < ordered - 0.05 ? "bad" : "");
@@ -71,6 +75,7 @@ function show() {
   showFigures();
   showCharts();
   showSites(view, wanted.state);
+  showSignals(view);
   showOrders(view);
   more("more-sites", view.sites_left_out, "site", wanted.sites < MAX_ROWS);
   more("more-orders", view.orders_left_out, "order", wanted.orders < MAX_ROWS);
