@@ -77,7 +77,7 @@ class Gauge:
         live, frame_s = site.live, max(_time_s(each.status.time) for each in frames)
         live_s = min(now, _time_s(live.fields.get("time"))) if live else 0.0
         if live and live_s >= max(settled_at, min(frame_s, now - FRESH_S)):
-            found_kw = self._sampled_kw(share, live, total_kw)
+            found_kw = sampled_kw(share, live, self._product, total_kw)
         elif now < settled_at + FRESH_S:
             return None
         else:
@@ -102,19 +102,6 @@ class Gauge:
         is_stuck = now - course.still[0] >= STILL_S and not may_begin
         return Reading(amount_kw + error_kw, tolerance_kw, is_stuck)
 
-    def _sampled_kw(self, share: Share, live: Heard, total_kw: float) -> float | None:
-        """A DER's change from its baseline, less what the site's reserves have it do."""
-        if not share.der:
-            return live.number("products", self._product, "maintained_kw")
-        if (power_kw := live.number("ders", share.der, "power_kw")) is None:
-            return None
-        site_kw = (live.number("setpoint_kw") or 0.0) - (live.number("baseline_kw") or 0.0)
-        wanted_kw = live.number("ders", share.der, "request_kw")
-        if wanted_kw is None:
-            wanted_kw = live.number("ders", share.der, "setpoint_kw")
-        beyond_kw = 0.0 if wanted_kw is None else wanted_kw - share.baseline_kw - total_kw
-        return power_kw - share.baseline_kw - sorted((0.0, beyond_kw, site_kw))[1]
-
     def _framed_kw(self, share: Share, frames: list[Frame], is_settled: bool) -> float | None:
         """A metered site's power is old news, but its frame says at once what it holds."""
         powers = [each.active_power for each in frames if each.active_power]
@@ -125,6 +112,20 @@ class Gauge:
         is_measured = is_settled and not power.reserves_kw
         held_kw = min(max(power.baseline_kw, power.free_min_kw), power.free_max_kw)
         return (power.power_kw if is_measured else held_kw) - share.baseline_kw
+
+
+def sampled_kw(share: Share, live: Heard, product: str, total_kw: float) -> float | None:
+    """A DER's change from its baseline, less what the site's reserves have it do."""
+    if not share.der:
+        return live.number("products", product, "maintained_kw")
+    if (power_kw := live.number("ders", share.der, "power_kw")) is None:
+        return None
+    site_kw = (live.number("setpoint_kw") or 0.0) - (live.number("baseline_kw") or 0.0)
+    wanted_kw = live.number("ders", share.der, "request_kw")
+    if wanted_kw is None:
+        wanted_kw = live.number("ders", share.der, "setpoint_kw")
+    beyond_kw = 0.0 if wanted_kw is None else wanted_kw - share.baseline_kw - total_kw
+    return power_kw - share.baseline_kw - sorted((0.0, beyond_kw, site_kw))[1]
 
 
 def _time_s(text: object) -> float:

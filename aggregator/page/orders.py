@@ -1,18 +1,21 @@
 """Each order in one row: what it requests now, and what the sites' live samples show of it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from aggregator.fleet import Heard
-from aggregator.jobs.job import Dispatch, Share
+from aggregator.fleet import Heard, Key
+from aggregator.jobs.gauge import sampled_kw
+from aggregator.jobs.record import Dispatch, Share
 from aggregator.model import Market, Order
-from aggregator.page.sites import Stake
+from aggregator.page.sites import SILENT_S, Stake
 from aggregator.signal.standing import Standing
 
 OFF_SHARE, NOISE_KW = 0.05, 0.5
-"""Power that is within both of its request is not shown as off."""
+"""Power that is within either of its request is not shown as off."""
+SETTLE_S = 3.0
+"""For so long after its share has changed, only a site's own word counts against it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,13 +39,15 @@ class Booked:
         step = int((now_s - self.order.start_s) // self.order.step_s)
         return min(max(step, 0), len(self.order.steps_kw) - 1)
 
-    def shares(self, now_s: float) -> Iterator[tuple[Share, float | None]]:
-        """Those in force, each with its kW. A DER that follows a price has none."""
-        step = self.step(now_s)
-        if self.market.product != "power_factor":
-            for share in self.record.shares:
-                if share.start_s <= now_s < share.end_s:
-                    yield share, share.amounts[step] if step < len(share.amounts) else None
+    def shares(self, now_s: float) -> list[Share]:
+        """Those in force, and those for power that a site may not know to have ended."""
+        if self.market.product == "power_factor" or self.record.is_over:
+            return []
+        return [
+            share
+            for share in self.record.shares
+            if share.start_s <= now_s < (share.last_s if self.is_power else share.end_s)
+        ]
 
 
 @dataclass(slots=True)
@@ -52,46 +57,62 @@ class Measured:
     """For a reserve, the maintained capacity."""
     unknown_kw: float = 0.0
     """The shares of the sites that give no measurement."""
+    is_whole: bool = True
     is_blind: bool = False
     """Whether none of its sites gives one."""
 
 
 def measure(
-    orders: list[Booked], lives: Mapping[str, Heard | None], now_s: float
+    orders: list[Booked], lives: Mapping[str, Heard | None], now: float, now_s: float
 ) -> tuple[dict[str, Measured], dict[str, Stake]]:
-    """By running order and by site. `lives` has only samples that are fresh."""
-    running = [e for e in orders if e.runs(now_s) and e.market.product != "power_factor"]
-    sold_kw: dict[tuple[str, str], float] = defaultdict(float)
-    for each in running:
-        for share, kw in each.shares(now_s):
-            sold_kw[share.site, each.market.product] += kw or 0.0
+    """By order and by site. `lives` has only fresh samples, and `now` is monotonic."""
+    shares = {each.order.ref: each.shares(now_s) for each in orders}
+    total_kw = _totals_kw(orders, shares, now_s)
     found: dict[str, Measured] = {}
     stakes: dict[str, Stake] = defaultdict(Stake)
-    for each in running:
-        total = found[each.order.ref] = Measured(each.order.steps_kw[each.step(now_s)])
-        product, heard = each.market.product, []
-        for share, kw in each.shares(now_s):
-            live, stake = lives.get(share.site), stakes[share.site]
-            if kw == 0:
+    for each in orders:
+        product, ref, heard = each.market.product, each.order.ref, []
+        if product == "power_factor" or not (shares[ref] or each.runs(now_s)):
+            continue
+        total = found[ref] = Measured(each.runs(now_s) * each.order.steps_kw[each.step(now_s)])
+        for share in reversed(shares[ref]):
+            step = share.step_at(now_s)
+            kw = share.amounts[step] if share.amounts else 0.0
+            if now_s >= share.end_s:
+                if (product, share.key) in total_kw:  # A newer share accounts for that DER.
+                    continue
+                total_kw[product, share.key] = kw
+            if share.amounts and not kw:
                 continue
-            if each.is_power:
-                given_kw = _given_kw(live, share, kw) if live else None
-                stake.share_kw += kw or 0.0
-            else:
-                given_kw = live.number("products", product, "maintained_kw") if live else None
-                if given_kw and kw:  # The site has one figure for all its orders of a product.
-                    given_kw = kw * min(1.0, given_kw / sold_kw[share.site, product])
+            age_s = now_s - max(share.start_s, share.origin_s + step * share.step_s)
+            live, stake = lives.get(share.site), stakes[share.site]
+            if live and now - live.at > max(SILENT_S, age_s - SETTLE_S):
+                live = None  # A metered site's last sample is older than this share.
+            given_kw = _given_kw(live, share, product, kw, total_kw[product, share.key])
             stake.is_member = True
+            stake.share_kw += kw * each.is_power
             heard.append(given_kw is not None)
             if given_kw is None:
-                total.unknown_kw += kw or 0.0
-                stake.lacking_kw += abs(kw or 0.0)
+                total.unknown_kw += kw
+                stake.lacking_kw += abs(kw)
             else:
                 total.delivered_kw += given_kw
-                if kw and _is_off(given_kw, kw):
+                if kw and now_s < share.end_s and age_s > SETTLE_S and _is_off(given_kw, kw):
                     stake.lacking_kw += abs(kw - given_kw)
-        total.is_blind = bool(heard) and not any(heard)
+        total.is_blind, total.is_whole = bool(heard) and not any(heard), all(heard)
     return found, dict(stakes)
+
+
+def _totals_kw(
+    orders: list[Booked], shares: Mapping[str, list[Share]], now_s: float
+) -> dict[tuple[str, Key], float]:
+    """By product, what all orders want of each DER or site."""
+    found: dict[tuple[str, Key], float] = defaultdict(float)
+    for each in orders:
+        for share in shares[each.order.ref]:
+            if now_s < share.end_s:
+                found[each.market.product, share.key] += share.kw_at(now_s)
+    return found
 
 
 def measure_signal(signal: Standing, stakes: dict[str, Stake]) -> Measured:
@@ -104,20 +125,18 @@ def measure_signal(signal: Standing, stakes: dict[str, Stake]) -> Measured:
     )
 
 
-def _given_kw(live: Heard, share: Share, requested_kw: float | None) -> float | None:
-    """As `delivery.given_kw` has it from the stored samples."""
-    power_kw, wanted_kw, sent_kw = (
-        live.number("ders", share.der or "", key)
-        for key in ("power_kw", "request_kw", "setpoint_kw")
-    )
-    if power_kw is None:
+def _given_kw(
+    live: Heard | None, share: Share, product: str, kw: float, total_kw: float
+) -> float | None:
+    """Orders that share a DER or a site's reserve also share its error."""
+    if not live:
         return None
-    wanted_kw = sent_kw if wanted_kw is None else wanted_kw
-    if requested_kw is None or wanted_kw is None:
-        return power_kw - share.baseline_kw
-    site_kw = (live.number("setpoint_kw") or 0.0) - (live.number("baseline_kw") or 0.0)
-    beyond_kw = wanted_kw - share.baseline_kw - requested_kw
-    return power_kw - share.baseline_kw - min(max(beyond_kw, min(site_kw, 0)), max(site_kw, 0))
+    if not share.amounts:  # It follows a price.
+        return live.number("ders", share.der or "", "power_kw")
+    if (found_kw := sampled_kw(share, live, product, total_kw)) is None:
+        return None
+    error_kw = found_kw - total_kw if share.der else min(found_kw - total_kw, 0.0)
+    return kw + error_kw * abs(kw) / (abs(kw) + abs(total_kw - kw))
 
 
 def _is_off(given_kw: float, requested_kw: float) -> bool:
@@ -133,11 +152,14 @@ def _state(each: Booked, measured: Measured | None, now_s: float) -> str:
         return "done"
     if now_s < order.start_s:
         return {"met": "booked"}.get(record.state, record.state)
-    if measured and (measured.is_blind or measured.unknown_kw):
+    if measured and not measured.is_whole and record.state != "short":
         return "unknown"
     if measured and record.state == "met" and _is_off(measured.delivered_kw, measured.requested_kw):
-        is_new = (now_s - order.start_s) % order.step_s < each.market.ramp_s
-        return "ramping" if each.is_power and is_new else "off"
+        changed_s = order.start_s + each.step(now_s) * order.step_s
+        for terms in record.terms[-1:]:
+            changed_s = max(changed_s, terms.from_s) if terms.steps_kw == order.steps_kw else now_s
+        is_new = now_s - changed_s < (each.market.ramp_s if each.is_power else SETTLE_S)
+        return "ramping" if is_new else "off"
     return record.state
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import structlog
 
 from aggregator.fleet import Fleet
-from aggregator.jobs.job import Dispatch
+from aggregator.jobs.record import Dispatch
 from aggregator.model import Market, Order
 from aggregator.page import orders, sites
 from aggregator.page.orders import Booked, Measured
@@ -49,6 +49,7 @@ class Overview:
         self._name, self._database, self._fleet, self._health = name, database, fleet, health
         self._signals = signals
         self._booked: dict[str, Booked] = {}
+        self._were_open: set[str] = set()
         self._history: deque[dict[str, Any]] = deque(maxlen=HISTORY_S)
         self._look: _Look | None = None
         self._ranked: list[sites.Ranked] = []
@@ -71,7 +72,7 @@ class Overview:
         self._read(now, now_s)
         booked = list(self._booked.values())
         lives = {name: sites.fresh(site, now) for name, site in self._fleet.sites().items()}
-        measured, stakes = orders.measure(booked, lives, now_s)
+        measured, stakes = orders.measure(booked, lives, now, now_s)
         # The running ones first, and then by how near to now they are.
         booked.sort(
             key=lambda e: (not e.runs(now_s), max(e.order.start_s - now_s, now_s - e.order.end_s))
@@ -98,7 +99,7 @@ class Overview:
             else:
                 for ref, each in self._booked.items():
                     if ref not in found and (
-                        order := registry.find(Order, ref) if each.is_open else each.order
+                        order := registry.find(Order, ref) if ref in self._were_open else each.order
                     ):
                         found[ref] = order
             booked = {}
@@ -110,13 +111,14 @@ class Overview:
                 if (
                     not known
                     or known.order != order
-                    or (known.is_open and ref not in is_open)
+                    or (ref in self._were_open and ref not in is_open)
                     or (ref in is_open and (is_near or known.record.state == "waiting"))
                 ):
                     record = Dispatch.model_validate(registry.dispatch(ref) | {"frames": {}})
+                    record.anchor(order.start_s, order.step_s)
                     known = Booked(order, registry.get(Market, order.market), record)
                 booked[ref] = known
-        self._booked = booked
+        self._booked, self._were_open = booked, is_open
 
     def answer(
         self, now: float, since_s: float, site_count: int, order_count: int, state: str, find: str

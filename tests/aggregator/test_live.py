@@ -132,11 +132,11 @@ async def test_a_price_a_reserve_and_a_power_factor_reach_the_plants(tmp_path, m
         assert far.reactive_kvar == 0
 
 
-def test_the_demo_replaces_a_site_and_gets_it_back():
+def test_the_demo_delivers_through_a_cut_link():
     done = dergate("pool", "demo", "--sites", "3", "--seconds", "8", "--json")
     found = json.loads(done.stdout)
     assert (done.returncode, found["sites_online"], found["site_taken_away"][:5]) == (0, 3, "site-")
-    # With no replacement a large part would lack for three quarters of the time.
+    # A site that stopped at the cut, or was covered twice, would be far off for half the time.
     assert found["delivered_pct"] > 60
 
 

@@ -11,7 +11,7 @@ import pytest
 import uvicorn
 from starlette.testclient import TestClient
 
-from aggregator.jobs.job import Dispatch, Share
+from aggregator.jobs.record import Dispatch, Share
 from aggregator.page.routes import FILES
 from aggregator.store.database import Database
 from aggregator.store.registry import Registry
@@ -48,17 +48,20 @@ class Scene:
         status = {"alarms": [{"code": code, "message": message, "remedy": "Check it."}]}
         self.pool.fleet.hear(site, "status", json.dumps(status).encode())
 
-    def order(self, ref, shares_kw, product="power", **terms):
+    def order(self, ref, shares_kw, product="power", replaced=(), **terms):
         """It began a minute ago, and its record says that it is met."""
         start_s, der = time.time() - 60, "bess" if product == "power" else None
         self.api.post("/markets/", json={"ref": product, "product": product, "all_assets": True})
-        terms |= {"quantity_kw": sum(shares_kw.values()), "start": rfc3339(start_s)}
+        terms = {"quantity_kw": sum(shares_kw.values()), "start": rfc3339(start_s)} | terms
         terms |= {"ref": ref, "market": product, "status": "accepted", "period_s": 900}
         assert self.api.post("/orders/", json=terms).is_success
         shares = [
             Share(site=site, der=der, start_s=start_s, end_s=start_s + 900, amounts=[kw])
             for site, kw in shares_kw.items()
         ]
+        for share in shares:
+            if share.site in replaced:
+                share.end_s, share.told_until_s = start_s + 50, start_s + 110
         with Registry.opened(Database(self._state_dir), writes=True) as registry:
             registry.note_dispatch(ref, Dispatch(state="met", shares=shares).model_dump_json())
 
@@ -126,6 +129,25 @@ def test_a_silent_site_counts_as_unknown_and_its_order_is_not_met(scene, clock):
     clock.now += 5
     assert scene.api.get("/page/overview").status_code == 503
     assert scene.shown()["history"][-1]["power"] == [120, None, 120]
+
+
+def test_a_replaced_site_counts_for_as_long_as_its_lease_may_run(scene, clock):
+    for name in "ab":
+        scene.join(name)
+    scene.live("a", 60)
+    scene.order("o1", {"a": 60, "b": 60}, replaced=["b"], quantity_kw=60)
+    assert scene.shown()["history"][-1]["power"] == [60, 60, 60]
+    scene.live("b", 60)
+    shown = scene.shown()
+    assert (shown["history"][-1]["power"], shown["order_states"]) == ([60, 120, 0], {"off": 1})
+
+
+def test_orders_on_one_battery_share_its_power(scene):
+    scene.join("a")
+    scene.live("a", 40, wanted_kw=80)
+    scene.order("o1", {"a": 60})
+    scene.order("o2", {"a": 20})
+    assert {o["ref"]: o["delivered_kw"] for o in scene.shown()["orders"]} == {"o1": 30, "o2": 10}
 
 
 def test_a_metered_site_is_silent_only_once_its_minute_is_overdue(scene, clock):
@@ -254,7 +276,8 @@ def test_an_operator_watches_and_orders_in_a_browser(make_pool, tmp_path, monkey
             click(browser, "[data-action=change][data-ref=o2]")
             placed = scene.api.get("/orders/o2/").json()
             assert (placed["quantity_kw"], placed["period_s"]) == ([10.5, -20], 1800)
-            click(browser, "#order [data-close]")
+            submit(browser, "order", quantity="25")
+            browser.wait_text("#orders", "+25.0")
             click(browser, "[data-action=cancel][data-ref=o2]")
             submit(browser, "order")
             wait_for(lambda: scene.api.get("/orders/o2/").json()["status"] == "cancelled", 30, "it")
