@@ -24,6 +24,7 @@ from aggregator.page.overview import Overview
 from aggregator.page.routes import add_page
 from aggregator.settings import PoolFile
 from aggregator.signal.activator import Activator
+from aggregator.signal.station import TsoStation
 from aggregator.store.archive import Archive
 from aggregator.store.database import Database
 from aggregator.store.move import check_moved
@@ -42,6 +43,7 @@ class Pool:
         self.link = Link(settings, self.fleet, self.archive)
         self._dispatcher = Dispatcher(database, self.link, self.fleet, table.lease_s)
         self.activator = Activator(database, self.link, self.fleet)
+        self._station = TsoStation(settings.iec104, self.activator) if settings.iec104 else None
         is_loopback = ip_address(settings.web.host).is_loopback
         self._tls = settings.web.tls_context()
         self._forecasts = ForecastKeeper(database, self.fleet, table.retention_days)
@@ -70,6 +72,7 @@ class Pool:
             "messages_unreadable": archive.unreadable + self.link.unreadable,
             "store_fault": archive.fault,
             "faults": self.health.faults(),
+            "iec104": self._station.status() if self._station else None,
             "brokers": {
                 each.url: session.protocol if (session := each.session) else None
                 for each in self.link.connections
@@ -85,6 +88,7 @@ class Pool:
         jobs = self.archive.run, upkeep.run, self._dispatcher.run, self.overview.run
         threads = [Worker(job, self._fail) for job in (*jobs, self._forecasts.run, self.health.run)]
         threads += [Worker(job, self._fail) for job in self.activator.jobs]
+        threads += [Worker(self._station.run, self._fail)] if self._station else []
         self.link.start()
         for thread in threads:
             thread.start()

@@ -7,6 +7,8 @@ from typing import Self
 
 from pydantic import ConfigDict, Field, SecretStr, field_validator, model_validator
 
+from aggregator.model import Ref
+from gateway.config.iec104 import Iec104Settings, Role
 from gateway.config.mqtt import MqttSettings, with_identity
 from gateway.config.section import LocalPath, Section
 from gateway.config.site_file import Name
@@ -15,6 +17,15 @@ from gateway.config.web import WebSettings
 # Stricter than PostgreSQL, which would take part of a password for a host, and then quote it.
 _HOST = r"(\[[0-9a-fA-F:.]+\]|[\w.%-]*)(:\d{1,5})?"
 _DATABASE = re.compile(rf"postgres(ql)?://([^@/?]*@)?{_HOST}(,{_HOST})*(/[^@?]*)?(\?[^@]*)?")
+
+_AS_AT_A_SITE = r"(power|baseline|(set_)?[am]frr|[am]frr_(up|down)_(maintained|sold))_kw"
+_OWN_POINTS = {
+    "sites_unmeasured": 1020,
+    "afrr_requested_kw": 1021,
+    "afrr_assumed_kw": 1022,
+    "mfrr_requested_kw": 1031,
+    "mfrr_assumed_kw": 1032,
+}
 
 
 class PoolTable(Section):
@@ -61,9 +72,26 @@ class PoolWeb(WebSettings):
         return with_identity(context, self.cert_file, self.key_file)
 
 
+class PoolStation(Iec104Settings):
+    """The station for the TSO. What a site's station has too is at the same address."""
+
+    lease_s: float = Field(default=30.0, ge=1, le=3600)
+    control_area: Ref | None = None
+
+    @classmethod
+    def default_points(cls) -> dict[str, tuple[Role, int]]:
+        found = {
+            name: point
+            for name, point in super().default_points().items()
+            if re.fullmatch(_AS_AT_A_SITE, name)
+        }
+        return found | {name: ("measurement", address) for name, address in _OWN_POINTS.items()}
+
+
 class PoolFile(Section):
     model_config = ConfigDict(hide_input_in_errors=True)
 
     pool: PoolTable = Field(default_factory=dict, validate_default=True)
     mqtt: MqttSettings
     web: PoolWeb = PoolWeb()
+    iec104: PoolStation | None = None

@@ -5,7 +5,6 @@ One thread follows and another reads the orders, so a slow database never holds 
 
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 import structlog
@@ -28,7 +27,6 @@ log = structlog.get_logger()
 
 class Activator:
     def __init__(self, database: Database, link: Link, fleet: Fleet) -> None:
-        self.on_step: Callable[[], None] = lambda: None
         self.jobs = self.follow, self.watch_orders
         self.stepped_at = time.monotonic()
         self._database, self._link, self._fleet = database, link, fleet
@@ -93,7 +91,6 @@ class Activator:
                 self._unanswered.append((product, each, sent))
             self._parts[product] = follower.parts(now)
         self.stepped_at = now
-        self.on_step()
 
     def _in_force(self, product: Product, now: float) -> dict[Area, Signal]:
         with self._lock:

@@ -154,7 +154,7 @@ def _report(live: Heard, names: Collection[str], epoch_s: float) -> Report | Non
             own = sum(weights.get(name, 0.0) for name in names) / total if total else 1.0
             measured_kw = activation_kw + own * (power_kw - setpoint_kw)
         if live.at - at < LATE_S:
-            return Report(at, activation_kw, measured_kw)
+            return Report(at, activation_kw, measured_kw, power_kw, live.number("baseline_kw"))
     return None
 
 

@@ -12,6 +12,8 @@ class SiteStanding(BaseModel):
     in_reach: bool
     told_kw: float = Field(description="Its activation, until that lease ends.")
     measured_kw: float | None
+    power_kw: float | None
+    baseline_kw: float | None
     refusal: str | None = Field(description="Why it did not accept its last activation.")
 
 
@@ -65,15 +67,19 @@ def standing(
         short_kw=_kw(max(0.0, abs(requested_kw) - covered_kw)),
         measured_kw=_kw(sum(measured)) if measured or not own else None,
         assumed_kw=_kw(sum(each.assumed_kw for each in own.values())),
-        sites={
-            name: SiteStanding(
-                in_reach=each.is_in_reach,
-                told_kw=_kw(each.told_kw),
-                measured_kw=None if each.measured_kw is None else _kw(each.measured_kw),
-                refusal=refusals.get(name),
-            )
-            for name, each in own.items()
-        },
+        sites={name: _of_site(each, refusals.get(name)) for name, each in own.items()},
+    )
+
+
+def _of_site(part: Part, refusal: str | None) -> SiteStanding:
+    report = None if part.measured_kw is None else part.holding.report
+    return SiteStanding(
+        in_reach=part.is_in_reach,
+        told_kw=_kw(part.told_kw),
+        measured_kw=None if part.measured_kw is None else _kw(part.measured_kw),
+        power_kw=report.power_kw if report else None,
+        baseline_kw=report.baseline_kw if report else None,
+        refusal=refusal,
     )
 
 

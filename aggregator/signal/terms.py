@@ -27,7 +27,9 @@ class Report(NamedTuple):
     activation_kw: float
     """What the gateway is trying to give."""
     measured_kw: float | None
-    """None while one of its DERs is silent."""
+    """Its change from the baseline for this product. None while one of its DERs is silent."""
+    power_kw: float | None
+    baseline_kw: float | None
 
 
 @dataclass(frozen=True, slots=True)

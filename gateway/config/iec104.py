@@ -117,8 +117,9 @@ class Iec104Settings(Section):
     def _is_consistent(self) -> Self:
         if len({each is None for each in (self.ca_file, self.cert_file, self.key_file)}) > 1:
             raise ValueError("mutual TLS needs ca_file, cert_file and key_file together")
-        for name in self.points.keys() - _defaults().keys():
-            raise ValueError(f'points: there is no "{name}"; {suggestion(name, _defaults())}')
+        known = self.default_points()
+        for name in self.points.keys() - known.keys():
+            raise ValueError(f'points: there is no "{name}"; {suggestion(name, known)}')
         taken: dict[int, str] = {}
         for point in self.station_points(1.0):
             if (other := taken.setdefault(point.address, point.name)) != point.name:
@@ -126,6 +127,11 @@ class Iec104Settings(Section):
                     f"points: {other} and {point.name} both have address {point.address}"
                 )
         return self
+
+    @classmethod
+    def default_points(cls) -> dict[str, tuple[Role, int]]:
+        """Each name, with its role and address."""
+        return _defaults()
 
     @property
     def host(self) -> str:
@@ -141,7 +147,7 @@ class Iec104Settings(Section):
     def station_points(self, rated_kw: float) -> list[StationPoint]:
         found = []
         moved_to = {each.address for each in self.points.values() if each.enabled}
-        for name, (role, address) in _defaults().items():
+        for name, (role, address) in self.default_points().items():
             own = self.points.get(name, PointSettings())
             unit = "kw" if name.endswith("per_hz") else name.rpartition("_")[2]
             usual = _DEAD_BANDS.get(unit, rated_kw / 200) * (role == "measurement")

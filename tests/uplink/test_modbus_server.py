@@ -256,7 +256,7 @@ async def test_old_connections_make_room_but_no_reader_displaces_a_writer():
 
 
 async def test_a_taken_port_is_an_alarm_until_it_is_free(monkeypatch):
-    monkeypatch.setattr("gateway.uplink.listener.RETRY_S", 0.01)
+    monkeypatch.setattr("gateway.listener.RETRY_S", 0.01)
     async with serving() as bench:
         with socket.create_server((HOST, bench.port)):
             await asyncio.sleep(0.02)

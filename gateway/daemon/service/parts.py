@@ -32,7 +32,7 @@ from gateway.orders.handler import OrderHandler
 from gateway.orders.parsing import id_in
 from gateway.store.detail import DetailWriter
 from gateway.store.recorder import Recorder
-from gateway.uplink.iec104.station import Station
+from gateway.uplink.iec104 import SiteStation
 from gateway.uplink.mqtt import Inbox, MqttUplink
 from gateway.uplink.mqtt.resender import Resender
 
@@ -101,12 +101,12 @@ class Parts:
             self._resender,
         )
 
-    def _station(self, site: Site) -> Station | None:
+    def _station(self, site: Site) -> SiteStation | None:
         settings = site.settings
         if not settings.iec104:
             return None
         lease = self.handler.leases.lease
-        return Station(settings.iec104, settings.rated_kw, lease, self.control.status)
+        return SiteStation(settings.iec104, settings.rated_kw, lease, self.control.status)
 
     def _refresh_station(self) -> None:
         if station := self.station.part:
@@ -205,6 +205,6 @@ class Parts:
         return slot
 
 
-def _update_station(station: Station, site: Site) -> None:
+def _update_station(station: SiteStation, site: Site) -> None:
     assert site.settings.iec104
     station.change_to(site.settings.iec104, site.settings.rated_kw)

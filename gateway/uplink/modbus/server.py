@@ -9,14 +9,14 @@ import structlog
 
 from gateway.config.modbus_server import ModbusServerSettings
 from gateway.flexframe.records import Alarm, rfc3339
+from gateway.listener import Listener
 from gateway.local_api.replies import ModbusServerStatus
-from gateway.uplink.listener import Listener
+from gateway.throttle import Throttle
 from gateway.uplink.modbus import protocol, registers
 from gateway.uplink.modbus.connection import Connection, ProtocolError
 from gateway.uplink.modbus.leases import Handler, Leases
 from gateway.uplink.modbus.protocol import Code, RefusedError
 from gateway.uplink.modbus.snapshot import AskControl, Snapshot
-from gateway.uplink.throttle import Throttle
 
 MAX_CONNECTIONS = 8
 LOG_S = 60.0

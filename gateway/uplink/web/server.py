@@ -9,8 +9,8 @@ import structlog
 from gateway.config.site_file import SiteFile
 from gateway.config.web import WebSettings
 from gateway.flexframe.records import Alarm
+from gateway.listener import Listener
 from gateway.local_api.replies import WebStatus
-from gateway.uplink.listener import Listener
 from gateway.uplink.web.access import denial
 from gateway.uplink.web.exchange import Request, Response, exchange, refusal
 from gateway.uplink.web.routes import AskStatus, Routes

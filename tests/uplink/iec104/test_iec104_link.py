@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from gateway.uplink.iec104.link import Link, LinkError
+from gateway.iec104.link import Link, LinkError
 
 STARTDT, STARTED, STOPDT, STOPPED, TESTFR, TESTED = (
     bytes([0x68, 4, function, 0, 0, 0]) for function in (0x07, 0x0B, 0x13, 0x23, 0x43, 0x83)

@@ -14,9 +14,9 @@ import trustme
 from gateway.config.iec104 import Iec104Settings
 from gateway.flexframe.commands import Ack
 from gateway.flexframe.records import rfc3339
+from gateway.iec104 import commands, connection
 from gateway.local_api.requests import RequestError
-from gateway.uplink.iec104 import commands, connection
-from gateway.uplink.iec104.station import Station
+from gateway.uplink.iec104 import SiteStation
 from tests.peers import HOST, free_port
 
 POWER, AFRR, DIRECT, SELECTED, TIMED = 1002, 1009, 2001, 2003, 2004
@@ -94,7 +94,7 @@ class Rig:
         points = {"set_afrr_kw": {"select": True}, "set_mfrr_kw": {"timed": True}}
         self.table = {"listen": f"{HOST}:{free_port()}", "allow": [HOST], "points": points} | table
         self.settings = Iec104Settings.model_validate(self.table)
-        self.station = Station(self.settings, 100, self.lease, self.fresh)
+        self.station = SiteStation(self.settings, 100, self.lease, self.fresh)
         self.power_kw, self.acted, self.masters, self.control_answers = 0.0, [], [], True
         self.is_asked = False
 

@@ -182,7 +182,7 @@ async def test_many_readers_share_one_question_to_control(tmp_path, monkeypatch)
 
 
 async def test_a_busy_port_or_a_missing_token_is_an_alarm_until_repaired(tmp_path, monkeypatch):
-    monkeypatch.setattr("gateway.uplink.listener.RETRY_S", 0.02)
+    monkeypatch.setattr("gateway.listener.RETRY_S", 0.02)
     with socket.create_server(("127.0.0.1", 0)) as other:
         async with serving(tmp_path, 'token_file = "token"', other.getsockname()[1]) as client:
             await until(lambda: "token's file" in str(client.server.alarms))

@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gateway.uplink.iec104 import asdu
-from gateway.uplink.iec104.asdu import Asdu, Cause, Type
-from gateway.uplink.iec104.commands import Command, Commands
-from gateway.uplink.iec104.image import Image, Reporter
-from gateway.uplink.iec104.journal import Journal
-from gateway.uplink.iec104.link import LinkError
+from gateway.iec104 import asdu
+from gateway.iec104.asdu import Asdu, Cause, Type
+from gateway.iec104.commands import Command, Commands
+from gateway.iec104.image import Image, Reporter
+from gateway.iec104.journal import Journal
+from gateway.iec104.link import LinkError
 
 MAX_REPLIES = 2000
 _SETPOINTS = Type.C_SE_NC_1, Type.C_SE_TC_1

@@ -10,8 +10,8 @@ from typing import cast
 
 import structlog
 
-from gateway.uplink.iec104.link import Link, LinkError
-from gateway.uplink.iec104.session import Session
+from gateway.iec104.link import Link, LinkError
+from gateway.iec104.session import Session
 
 T0_S = 10.0
 """For the TLS handshake."""
@@ -86,7 +86,7 @@ class Connection(asyncio.Protocol):
             self._close(str(error))
         except Exception:
             structlog.get_logger().exception("an IEC 104 frame could not be handled")
-            self._close("the gateway failed")
+            self._close("the station failed")
 
     def pause_writing(self) -> None:
         self._close("it does not read what it is sent")

@@ -7,15 +7,12 @@ the last value that a master has got for a point is never older than one that it
 import math
 import struct
 import time
-from collections.abc import Iterator, Sequence
-from datetime import datetime
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from gateway.config.iec104 import Iec104Settings, StationPoint
-from gateway.flexframe.records import Sample
-from gateway.uplink import values
-from gateway.uplink.iec104 import asdu
-from gateway.uplink.iec104.asdu import Asdu, Cause, Type
+from gateway.iec104 import asdu
+from gateway.iec104.asdu import Asdu, Cause, Type
 
 STALE_S = 3.0
 _MAX_FLOAT = 3.4e38
@@ -23,6 +20,12 @@ _PLAIN = {"state": Type.M_SP_NA_1, "measurement": Type.M_ME_NC_1}
 _TAGGED = {"state": Type.M_SP_TB_1, "measurement": Type.M_ME_TF_1}
 _IN_A_FRAME = {"state": asdu.MAX_OBJECT_BYTES // 4, "measurement": asdu.MAX_OBJECT_BYTES // 8}
 _TAGGED_IN_A_FRAME = asdu.MAX_OBJECT_BYTES // 15
+
+
+class Snapshot(NamedTuple):
+    unix_s: float
+    value_of: Callable[[str], float | None]
+    """By a point's name. None where it is not known."""
 
 
 class Image:
@@ -38,14 +41,14 @@ class Image:
             role: [point for point in self.points.values() if point.role == role] for role in _PLAIN
         }
 
-    def note(self, sample: Sample) -> None:
-        """Samples that waited in control can come late, and after a newer one."""
-        unix_s, wall_s = datetime.fromisoformat(sample["time"]).timestamp(), time.time()
+    def note(self, snapshot: Snapshot) -> None:
+        """One that has waited on its way can come late, and after a newer one."""
+        unix_s, wall_s = snapshot.unix_s, time.time()
         if unix_s < self._unix_s <= wall_s or abs(wall_s - unix_s) >= STALE_S:
             return
         self._unix_s, self._sampled_at = unix_s, time.monotonic() - max(0.0, wall_s - unix_s)
         self.values = {
-            point.name: _if_it_fits(values.shown(point.name, sample), point)
+            point.name: _if_it_fits(snapshot.value_of(point.name), point)
             for points in self.monitored.values()
             for point in points
         }

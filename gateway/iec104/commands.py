@@ -1,4 +1,4 @@
-"""Setpoint commands: which of them may act, and their way to the order handler.
+"""Setpoint commands: which of them may act, and their way to whatever obeys them.
 
 Those of all masters wait in one queue, so they act in the order of their arrival or not at all.
 """
@@ -8,20 +8,15 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import structlog
 
 from gateway.config.iec104 import StationPoint
-from gateway.flexframe.commands import Ack
-from gateway.flexframe.records import Sample
-from gateway.local_api.requests import RequestError
-from gateway.uplink import values
-from gateway.uplink.iec104 import asdu
-from gateway.uplink.iec104.asdu import Asdu, Cause
-from gateway.uplink.iec104.image import Image
-from gateway.uplink.iec104.journal import Journal
+from gateway.iec104 import asdu
+from gateway.iec104.asdu import Asdu, Cause
+from gateway.iec104.image import Image, Snapshot
+from gateway.iec104.journal import Journal
 
 SELECT_S = 10.0
 TAG_S = 10.0
@@ -30,20 +25,21 @@ WAIT_S = 5.0
 MAX_WAITING = 1000
 _TOO_LATE = "it waited too long"
 
-Fresh = Callable[[], Awaitable[Sample]]
-"""Raises RequestError."""
+
+class Setpoint(NamedTuple):
+    name: str
+    value: float
+    """Without the point's scale."""
+    lease_s: float
+    peer: str
+    deadline: float
+    is_wanted: Callable[[], bool]
+    """It must not act after the deadline, nor once this is false."""
 
 
-class Lease(Protocol):
-    async def __call__(
-        self,
-        fields: dict[str, Any],
-        lease_s: float,
-        peer: str,
-        *,
-        deadline: float,
-        is_wanted: Callable[[], bool],
-    ) -> Ack: ...
+Obey = Callable[[Setpoint], Awaitable[bool]]
+"""Returns whether it was accepted."""
+Look = Callable[[], Awaitable[Snapshot | None]]
 
 
 class Master(Protocol):
@@ -58,7 +54,7 @@ class Command(NamedTuple):
     point: StationPoint
     request: Asdu
     arrived_at: float
-    """The earliest that it can have reached the gateway."""
+    """The earliest that it can have reached the station."""
 
     @property
     def value(self) -> float:
@@ -87,12 +83,12 @@ class Commands:
         self,
         image: Image,
         journal: Journal,
-        lease: Lease,
-        fresh: Fresh,
-        show: Callable[[Sample], None],
+        obey: Obey,
+        look: Look,
+        show: Callable[[Snapshot], None],
     ) -> None:
         self._image, self._journal = image, journal
-        self._lease, self._fresh, self._show = lease, fresh, show
+        self._obey, self._look, self._show = obey, look, show
         self._selects: dict[int, tuple[Command, float]] = {}
         """By address, each with the moment at which it lapses."""
         self._waiting: asyncio.Queue[Command] = asyncio.Queue(MAX_WAITING)
@@ -142,26 +138,24 @@ class Commands:
             self._refuse(command, "its master has left" if command.master.has_ended else _TOO_LATE)
             return
         request = command.request
-        if (await self._order(command)).status != "accepted":
+        if not await self._obey(self._setpoint(command)):
             command.master.reply(request.confirmation(False))
             return
         # An interrogation that follows the confirmation shows what the command has done.
-        sample = None
-        with suppress(RequestError):
-            sample = await self._fresh()
+        snapshot = await self._look()
         termination = [request.mirror(Cause.ACTIVATION_TERM)] * command.point.select
         command.master.reply(request.confirmation(True), *termination)
-        if sample:
-            self._show(sample)
+        if snapshot:
+            self._show(snapshot)
 
-    async def _order(self, command: Command) -> Ack:
-        value = values.as_meant(command.value / command.point.scale)
-        return await self._lease(
-            values.command_fields(command.point.name, value),
+    def _setpoint(self, command: Command) -> Setpoint:
+        return Setpoint(
+            command.point.name,
+            command.value / command.point.scale,
             self._image.settings.lease_s,
             command.master.peer,
-            deadline=command.arrived_at + WAIT_S,
-            is_wanted=lambda: not command.master.has_ended,
+            command.arrived_at + WAIT_S,
+            lambda: not command.master.has_ended,
         )
 
     def _refuse(self, command: Command, why: str) -> None:

@@ -4,7 +4,7 @@ import re
 
 import structlog
 
-from gateway.uplink.throttle import Throttle
+from gateway.throttle import Throttle
 
 LOG_S = 10.0
 

@@ -1,22 +1,18 @@
-"""Keeps the station listening, admits masters, and shows them each sample."""
+"""Keeps the station listening, admits masters, and shows them each snapshot."""
 
 import asyncio
 import socket
 import ssl
 from collections import Counter
-from contextlib import suppress
 from functools import partial
 
 from gateway.config.iec104 import Iec104Settings
-from gateway.flexframe.records import Alarm, Sample
-from gateway.local_api.replies import Iec104Status
-from gateway.local_api.requests import RequestError
-from gateway.uplink.iec104.commands import Commands, Fresh, Lease
-from gateway.uplink.iec104.connection import TICK_S, Connection
-from gateway.uplink.iec104.image import Image
-from gateway.uplink.iec104.journal import Journal
-from gateway.uplink.iec104.session import Session
-from gateway.uplink.listener import Listener
+from gateway.iec104.commands import Commands, Look, Obey
+from gateway.iec104.connection import TICK_S, Connection
+from gateway.iec104.image import Image, Snapshot
+from gateway.iec104.journal import Journal
+from gateway.iec104.session import Session
+from gateway.listener import Listener
 
 MAX_MASTERS = 8
 MAX_SILENT = 16
@@ -25,12 +21,10 @@ _REFRESH_GAP_S = 0.02
 
 
 class Station:
-    def __init__(
-        self, settings: Iec104Settings, rated_kw: float, lease: Lease, fresh: Fresh
-    ) -> None:
-        self._settings, self._fresh = settings, fresh
+    def __init__(self, settings: Iec104Settings, rated_kw: float, obey: Obey, look: Look) -> None:
+        self.settings, self._look = settings, look
         self._image, self._journal = Image(settings, rated_kw), Journal()
-        self._commands = Commands(self._image, self._journal, lease, fresh, self.note)
+        self._commands = Commands(self._image, self._journal, obey, look, self.show)
         self._connections: dict[Connection, asyncio.Task[None]] = {}
         self._listener = Listener(settings.host, settings.port)
         self._tls: ssl.SSLContext | None = None
@@ -38,35 +32,36 @@ class Station:
 
     def change_to(self, settings: Iec104Settings, rated_kw: float) -> None:
         """For settings with the same `interface`."""
-        self._settings = settings
+        self.settings = settings
         self._image.change_to(settings, rated_kw)
         for connection in [*self._connections]:
             if not settings.admits(connection.peer):
                 self._drop(connection, "it is not in allow")
 
-    def note(self, sample: Sample) -> None:
-        self._image.note(sample)
+    def show(self, snapshot: Snapshot) -> None:
+        self._image.note(snapshot)
         self._tell_news()
 
     def refresh_soon(self) -> None:
-        """An order has reached control, and the next sample may be a second away."""
+        """Something has changed, and the next snapshot may be a second away."""
         self._is_outdated.set()
 
     @property
-    def alarms(self) -> list[Alarm]:
-        if not (fault := self._listener.fault):
-            return []
-        message = f"the station cannot listen on {self._settings.listen}: {fault}"
-        return [Alarm(code="iec104_down", message=message)]
+    def fault(self) -> str | None:
+        cause = self._listener.fault
+        return f"the station cannot listen on {self.settings.listen}: {cause}" if cause else None
 
-    def status(self) -> Iec104Status:
-        started = sum(each.session is not None for each in self._connections)
-        is_up = self._listener.bound_port is not None
-        return {"listen": self._settings.listen, "up": is_up, "connections": started}
+    @property
+    def is_up(self) -> bool:
+        return self._listener.bound_port is not None
+
+    @property
+    def masters(self) -> int:
+        """How many have started data transfer. Any thread may ask."""
+        return sum(each.session is not None for each in [*self._connections])
 
     async def run(self) -> None:
-        with suppress(RequestError):
-            self.note(await self._fresh())
+        await self._show_afresh()
         async with asyncio.TaskGroup() as group:
             group.create_task(self._commands.run())
             group.create_task(self._tell_of_silence())
@@ -74,11 +69,11 @@ class Station:
             await self._listener.run(partial(self._admit, group), self._read_credentials)
 
     def _read_credentials(self) -> None:
-        self._tls = self._settings.tls_context()
+        self._tls = self.settings.tls_context()
 
     async def _admit(self, group: asyncio.TaskGroup, accepted: socket.socket, peer: str) -> None:
         """A stranger is turned away before TLS has cost anything."""
-        if not (is_allowed := self._settings.admits(peer)) or not self._has_place():
+        if not (is_allowed := self.settings.admits(peer)) or not self._has_place():
             accepted.close()
             why = "all places are taken" if is_allowed else "it is not in allow"
             self._journal.connection(peer, "rejected", why)
@@ -113,11 +108,14 @@ class Station:
             if connection.session:
                 connection.session.look_for_news()
 
+    async def _show_afresh(self) -> None:
+        if snapshot := await self._look():
+            self.show(snapshot)
+
     async def _refresh(self) -> None:
         while await self._is_outdated.wait():
             self._is_outdated.clear()
-            with suppress(RequestError):
-                self.note(await self._fresh())
+            await self._show_afresh()
             await asyncio.sleep(_REFRESH_GAP_S)
 
     async def _tell_of_silence(self) -> None:
