@@ -76,6 +76,7 @@ class Dispatcher:
     def tick(self, is_gathered: bool = True) -> None:
         """Every order decides, then all is saved at once, and only then is anything sent."""
         self._register()
+        read_at = self._clock()
         with Registry.opened(self._database) as registry:
             jobs = self._open_jobs(registry)
             due = [job for job in jobs if is_gathered and self._is_due(job)]
@@ -87,7 +88,7 @@ class Dispatcher:
             with _isolated(job):
                 if job.order.status != "accepted" or job.record.note:
                     job.cancel(self._clock(), online)
-                else:
+                elif not read_at < job.order.end_s <= self._clock():  # It may have been extended.
                     job.tick(self._clock(), self._frames(job, scope, usable), online)
             self._note(job)
         for job in due:

@@ -22,6 +22,8 @@ from gateway.flexframe.frame import Frame
 SOLVE_S, RESOLVE_S = 25.0, 5.0
 DOUBT_S = 60.0
 """For this long after a shortfall, what was measured counts for more than the frame."""
+NEAR = 0.8
+"""One that gives this part of a lowered share errs by a factor, and is not lowered again."""
 Plan = dict[Key, list[float]]
 """Each DER's amount at each step."""
 _SPEED = {"delay_s", "ramp_kw_per_s", "speed_source"}
@@ -75,11 +77,13 @@ class CoalitionJob(MeasuredJob):
                 kw, doubt = amounts[share.step_at(now)], self._doubts.get(key)
                 if doubt and abs(kw) > doubt.max_kw + reading.tolerance_kw:  # Nobody could take it.
                     doubt.max_kw, doubt.until = abs(kw) * part, now + DOUBT_S
-                elif reading.is_stuck and kw:
+                elif reading.is_stuck and kw and not (doubt and part > NEAR):
                     # One that fails at what it has just given would be followed down step by step.
                     max_kw = 0.0 if doubt else abs(kw) * part
                     self._doubts[key] = Doubt(max_kw, doubt.left_kw if doubt else kw, now + DOUBT_S)
                     is_news = True
+                elif reading.is_stuck and doubt:
+                    doubt.until = now + DOUBT_S
         self._doubts = {key: each for key, each in self._doubts.items() if each.until > now}
         return is_news
 
@@ -207,6 +211,8 @@ class CoalitionJob(MeasuredJob):
     ) -> list[formation.Candidate]:
         sites, timeline, found = self.means.fleet.sites(), self.means.timeline, []
         from_s = max(now, edges_s[0])
+        # A site that cannot maintain a reserve has tried all its DERs.
+        weak_sites = set() if self.holds_ders else {site for site, _ in self._doubts}
         for key, frame in frames.items():
             forecast, firm_kw = sites[key[0]].forecast if key[0] in sites else None, None
             if forecast and frame.type.kind in WEATHER_KINDS:
@@ -216,7 +222,8 @@ class CoalitionJob(MeasuredJob):
                 for each in timeline.of(key)
             )
             booked = timeline.booked(key, self.order.ref, edges_s, now)
-            max_kw = self._doubts[key].max_kw if key in self._doubts else math.inf
+            max_kw = 0.0 if key[0] in weak_sites else math.inf
+            max_kw = self._doubts[key].max_kw if key in self._doubts else max_kw
             found.append(formation.Candidate(frame, firm_kw, booked, max_kw, is_running))
         return found
 

@@ -7,7 +7,7 @@ still approaching its target, or has yet to begin, is merely slow.
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
@@ -19,6 +19,10 @@ OF_SHARE, OF_RATING = 0.03, 0.005
 """The tolerance is the larger of these two."""
 FRAME_BAND = 0.01
 """Of its rating, the change that a frame need not show."""
+NOISE, NOISE_S = 0.03, 8.0
+"""An error within that part of the rating counts only when it has lasted this long."""
+RIDING_S = 4.0
+"""A DER lags behind its reserves, so what they moved in this time widens the tolerance."""
 FRESH_S = 3.0
 TRAVEL_S = 1.0
 """For a command's way to the device, and the reading's way back."""
@@ -43,6 +47,27 @@ class _Course:
     has_moved: bool = False
     still: tuple[float, float] | None = None
     """Since when it has been short, and at what."""
+    off: tuple[float, bool] | None = None
+    """Since when it has been beyond the tolerance, and whether above."""
+    riding: list[tuple[float, float]] = field(default_factory=list)
+
+    def riding_kw(self, now: float, activation_kw: float) -> float:
+        self.riding = [each for each in self.riding if now - each[0] < RIDING_S]
+        self.riding.append((now, activation_kw))
+        values_kw = [kw for _, kw in self.riding]
+        return max(values_kw) - min(values_kw) + OF_SHARE * abs(activation_kw)
+
+    def has_lasted(self, now: float, error_kw: float, tolerance_kw: float) -> bool:
+        if abs(error_kw) <= tolerance_kw:
+            self.off = None
+        elif not self.off or self.off[1] != (error_kw > 0):
+            self.off = now, error_kw > 0
+        return bool(self.off and now - self.off[0] >= NOISE_S)
+
+    def is_still(self, now: float, lack_kw: float, step_kw: float, is_in_time: bool) -> bool:
+        if not self.still or (is_in_time and lack_kw < self.still[1] - step_kw):
+            self.still = now, lack_kw
+        return now - self.still[0] >= STILL_S
 
 
 class Gauge:
@@ -78,6 +103,7 @@ class Gauge:
         live_s = min(now, _time_s(live.fields.get("time"))) if live else 0.0
         if live and live_s >= max(settled_at, min(frame_s, now - FRESH_S)):
             found_kw = sampled_kw(share, live, self._product, total_kw)
+            tolerance_kw += course.riding_kw(now, _activation_kw(share, live, total_kw))
         elif now < settled_at + FRESH_S:
             return None
         else:
@@ -88,19 +114,18 @@ class Gauge:
             error_kw = min(error_kw, 0.0)
         # Orders that share a DER or a site share its error.
         error_kw *= abs(amount_kw) / (abs(amount_kw) + abs(total_kw - amount_kw))
+        has_lasted = course.has_lasted(now, error_kw, tolerance_kw)
+        if share.der and tolerance_kw < abs(error_kw) <= NOISE * rated_kw and not has_lasted:
+            return Reading(amount_kw, tolerance_kw) if course.has_moved else None
         is_short = -error_kw * math.copysign(1, amount_kw) > tolerance_kw
         course.has_moved |= not is_short or abs((found_kw or 0.0) - course.from_kw) > tolerance_kw
         if not is_short:
             course.still = None
             return Reading(amount_kw + error_kw, tolerance_kw)
         is_in_time = now < course.changed_at + self._ramp_s
-        if not course.still or (
-            is_in_time and abs(error_kw) < course.still[1] - tolerance_kw / 2  # It is on its way.
-        ):
-            course.still = now, abs(error_kw)
+        is_still = course.is_still(now, abs(error_kw), tolerance_kw / 2, is_in_time)
         may_begin = share.der and is_in_time and not course.has_moved and now < settled_at + BEGIN_S
-        is_stuck = now - course.still[0] >= STILL_S and not may_begin
-        return Reading(amount_kw + error_kw, tolerance_kw, is_stuck)
+        return Reading(amount_kw + error_kw, tolerance_kw, is_still and not may_begin)
 
     def _framed_kw(self, share: Share, frames: list[Frame], is_settled: bool) -> float | None:
         """A metered site's power is old news, but its frame says at once what it holds."""
@@ -120,12 +145,19 @@ def sampled_kw(share: Share, live: Heard, product: str, total_kw: float) -> floa
         return live.number("products", product, "maintained_kw")
     if (power_kw := live.number("ders", share.der, "power_kw")) is None:
         return None
+    return power_kw - share.baseline_kw - _activation_kw(share, live, total_kw)
+
+
+def _activation_kw(share: Share, live: Heard, total_kw: float) -> float:
+    """A sample has it only for the site. A DER's part is its request beyond its shares."""
+    if not share.der:
+        return 0.0
     site_kw = (live.number("setpoint_kw") or 0.0) - (live.number("baseline_kw") or 0.0)
     wanted_kw = live.number("ders", share.der, "request_kw")
     if wanted_kw is None:
         wanted_kw = live.number("ders", share.der, "setpoint_kw")
     beyond_kw = 0.0 if wanted_kw is None else wanted_kw - share.baseline_kw - total_kw
-    return power_kw - share.baseline_kw - sorted((0.0, beyond_kw, site_kw))[1]
+    return sorted((0.0, beyond_kw, site_kw))[1]
 
 
 def _time_s(text: object) -> float:

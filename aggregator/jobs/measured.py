@@ -31,7 +31,8 @@ class MeasuredJob(Job):
             record.short_kw, record.short_reason = record.planned_short_kw or 0.0, self._reason
             self.note_plan(now, frames)
             (self.plan if is_forced else self.improve)(now, frames)
-            if now > self.order.start_s:  # A better plan has delivered nothing yet.
+            if now > self.order.start_s and self.market.product != "power_factor":
+                # A better plan has delivered nothing yet.
                 self._error_kw += max(0.0, (record.planned_short_kw or 0.0) - record.short_kw)
             record.planned_short_kw, self._reason = record.short_kw, record.short_reason
             record.anchor(self.order.start_s, self.order.step_s)

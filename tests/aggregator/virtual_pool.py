@@ -1,6 +1,7 @@
 """The pool's dispatcher and database over real gateways and simulated plants, on virtual time."""
 
 import json
+import random
 from datetime import UTC, datetime
 from types import SimpleNamespace
 
@@ -22,7 +23,7 @@ from tests.control.mixed import BATTERY
 from tests.virtual_gateway import Gateway
 
 T = datetime(2040, 3, 1, 20, tzinfo=UTC).timestamp()
-STEP_S = 0.25
+STEP_S = 0.5
 
 
 class Killed(BaseException):
@@ -38,11 +39,13 @@ class Member:
         self.name, self.gateway = name, Gateway(folder, "", {"bess": keys})
         self.plant, self.link = self.gateway.plants["bess"], "up"
         self.unsent, self._is_metered, self._seconds = [], is_metered, 0
+        self.noise_kw, self._random = 0.0, random.Random(name)
         self._builder, self._filter = FrameBuilder(self.gateway.site), ChangeFilter(100, is_metered)
 
     def publish(self, fleet):
         gateway, self._seconds = self.gateway, self._seconds + 1
         sample = gateway.sample(rfc3339(gateway.wall_s))
+        sample["ders"]["bess"]["power_kw"] += self._random.gauss(0, self.noise_kw)
         body = {key: value for key, value in sample.items() if key != "time"}
         self.unsent.append((self.name, "s", self._seconds, gateway.wall_s, body))
         if self.link != "silent":
@@ -100,17 +103,17 @@ class VirtualPool:
         self.trip()
         return sent
 
-    def run(self, seconds):
-        """Returns the plants' total power at each step."""
+    def run(self, seconds, tick_s=0.5):
+        """Returns the plants' total power at each step. Quiet times need fewer ticks."""
         found = []
         for _ in range(round(seconds / STEP_S)):
             for each in self.sites.values():
                 each.gateway.run(STEP_S, self.hz, STEP_S)
             self.now, self._steps = self.now + STEP_S, self._steps + 1
-            for each in self.sites.values() if self._steps % 4 == 1 else ():
+            for each in self.sites.values() if self._steps % 2 else ():
                 each.publish(self.fleet)
             try:
-                if self._steps % 2:
+                if (self._steps - 1) % round(tick_s / STEP_S) == 0:
                     self.dispatcher.tick()
             except Killed:
                 self.restart()
