@@ -6,11 +6,12 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import structlog
 
-from aggregator.fleet import Fleet
+from aggregator.fleet import Fleet, Site
 from aggregator.jobs.record import Dispatch
 from aggregator.model import Market, Order
 from aggregator.page import orders, sites
@@ -28,13 +29,20 @@ REACH_S = 86400.0
 log = structlog.get_logger()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class _Look:
+    """One moment, so that the sites and the orders on the page agree."""
+
     at: float
     time_s: float
     orders: list[dict[str, Any]]
     signals: list[dict[str, Any]]
+    fleet: dict[str, Site]
     stakes: dict[str, sites.Stake]
+
+    @cached_property
+    def ranked(self) -> list[sites.Ranked]:
+        return sites.worst_first(self.fleet, self.stakes, self.at)
 
 
 class Overview:
@@ -52,8 +60,7 @@ class Overview:
         self._were_open: set[str] = set()
         self._history: deque[dict[str, Any]] = deque(maxlen=HISTORY_S)
         self._look: _Look | None = None
-        self._ranked: list[sites.Ranked] = []
-        self._ranked_at = self._reread_at = self._asked_at = -math.inf
+        self._reread_at = self._asked_at = -math.inf
         self._fault: str | None = None
         self._lock = threading.Lock()
 
@@ -70,8 +77,8 @@ class Overview:
 
     def look(self, now: float, now_s: float) -> None:
         self._read(now, now_s)
-        booked = list(self._booked.values())
-        lives = {name: sites.fresh(site, now) for name, site in self._fleet.sites().items()}
+        booked, fleet = list(self._booked.values()), self._fleet.sites()
+        lives = {name: sites.fresh(site, now) for name, site in fleet.items()}
         measured, stakes = orders.measure(booked, lives, now, now_s)
         # The running ones first, and then by how near to now they are.
         booked.sort(
@@ -87,7 +94,7 @@ class Overview:
             self._history.append(
                 {"time_s": round(now_s, 3), "power": _sum(power), "reserves": _sum(reserves)}
             )
-            self._look = _Look(now, now_s, rows, signal_rows, stakes)
+            self._look = _Look(now, now_s, rows, signal_rows, fleet, stakes)
 
     def _read(self, now: float, now_s: float) -> None:
         is_due = now - self._reread_at >= REREAD_S
@@ -127,10 +134,7 @@ class Overview:
             self._asked_at, look = now, self._look
             if not look or now - look.at > STALE_S:
                 raise RefusedError(503, self._fault or "the pool has no figures of this moment")
-            if now - self._ranked_at >= 0.5:
-                self._ranked = sites.worst_first(self._fleet.sites(), look.stakes, now)
-                self._ranked_at = now
-            ranked, history = self._ranked, list(self._history)
+            ranked, history = look.ranked, list(self._history)
         found = [e for e in ranked if state in ("", e.state) and find.lower() in e.name.lower()]
         counts = Counter(each.state for each in ranked)
         return self._health() | {
@@ -139,7 +143,7 @@ class Overview:
             "history": [each for each in history[:-1] if each["time_s"] > since_s] + history[-1:],
             "signals": look.signals,
             "site_states": {each: counts[each] for each in sites.STATES if counts[each]},
-            "sites": [each.row(now) for each in found[:site_count]],
+            "sites": [each.row(look.at) for each in found[:site_count]],
             "sites_left_out": max(0, len(found) - site_count),
             "order_states": Counter(each["state"] for each in look.orders if each["is_running"]),
             "orders": look.orders[:order_count],

@@ -59,7 +59,7 @@ class Ranked:
             "site": self.name[:MAX_TEXT],
             "state": self.state,
             "lacking_kw": round(self.lacking_kw, 3),
-            "contact_s": round(now - live.at, 1) if self.site.live else None,
+            "contact_s": round(max(0.0, now - live.at), 1) if self.site.live else None,
             "share_kw": round(self.stake.share_kw, 3),
             **{key: live.number(key) for key in ("power_kw", "soc_pct")},
             "reserves": {name: [sold, held] for name, sold, held in _reserves(live)},

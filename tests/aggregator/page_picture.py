@@ -13,7 +13,7 @@ from tests.chromium import Chromium
 DEMO = "-m gateway pool demo --sites 5 --seconds 240"
 ORDERS = (
     ("fcr-evening", "fcr", 40, 10, 900),
-    ("peak", "balancing", [60, 30], 240, 300),
+    ("peak", "balancing", [60, 30], 270, 300),
     ("refill", "balancing", -50, 600, 300),
 )
 """Each has a market, its kW, the seconds until its start, and its length."""
@@ -46,7 +46,7 @@ def main(picture: str) -> None:
             last_word_after("is cut")
             with Chromium() as browser:
                 browser.open(address, (1040, 900))
-                browser.wait(r"/1\d s ago/.test(document.getElementById('sites').innerText)")
+                browser.wait(r"/\d\d s ago/.test(document.getElementById('sites').innerText)")
                 browser.screenshot(Path(picture))
         finally:
             demo.terminate()

@@ -27,12 +27,12 @@ function row(order, nowS) {
     ...(order.unknown_kw ? [`Sites with a share of ${figure(Math.abs(order.unknown_kw))} kW give no measurement.`] : []),
     ...(order.reason && ["short", "failed"].includes(order.state) ? [order.reason] : []),
   ];
-  const facts = [order.name, kind(order.product), `market ${order.market}`, order.sites && !isClosed(order) && count(order.sites, "site"), order.steps > 1 && `${order.steps} steps`];
+  const facts = [order.name, kind(order.product), order.market, order.sites && !isClosed(order) && count(order.sites, "site"), order.steps > 1 && `${order.steps} steps`];
   return {
     remarks: remarks.map((text) => element("div", "", text)),
     cells: [
       [element("b", "", order.ref), element("small", "", facts.filter(Boolean).join(" · "))], badge(...look(order)),
-      `${moment(order.start_s, nowS)} to ${moment(order.end_s, order.start_s)}`, amount(order, order.requested_kw),
+      `${moment(order.start_s, nowS)}\u00a0to\u00a0${moment(order.end_s, order.start_s)}`, amount(order, order.requested_kw),
       order.is_running && order.delivered_kw === null && order.product !== "power_factor" ? "unknown" : amount(order, order.delivered_kw),
       [
         ...(isDraft && order.end_s > nowS ? [act("Accept", "accept")] : []),
