@@ -13,11 +13,12 @@ from aggregator.fleet import Fleet, Key
 from aggregator.jobs import outbox
 from aggregator.jobs.bids import BidsJob
 from aggregator.jobs.job import Dispatch, Job, Means, Share
-from aggregator.jobs.power import PowerFactorJob, PowerJob
+from aggregator.jobs.power import PowerJob
+from aggregator.jobs.power_factor import MeteredPowerFactorJob, PowerFactorJob
 from aggregator.jobs.price import PriceJob
 from aggregator.jobs.reserve import ReserveJob
 from aggregator.link.broker_link import Link
-from aggregator.model import SAMPLED, Asset, Assignment, ControlArea, Entry, Market, Order
+from aggregator.model import SAMPLED, Asset, Assignment, ControlArea, Entry, GridCap, Market, Order
 from aggregator.store.database import Database, DatabaseError
 from aggregator.store.registry import Member, Registry
 from gateway.flexframe.frame import Frame
@@ -82,7 +83,10 @@ class Dispatcher:
             due = [job for job in jobs if is_gathered and self._is_due(job)]
             members: dict[tuple[str, str], list[Member]] = {}
             scopes = [_scope(registry, job.order, members, self._clock()) for job in due]
-        online = frozenset(name for name, site in self._fleet.sites().items() if site.online)
+            caps = registry.all(GridCap)
+        sites, lease_s = self._fleet.sites(), self._means.lease_s
+        online = frozenset(name for name, site in sites.items() if site.online)
+        self._means.caps.note(caps, sites, self._timeline, list(self._jobs), self._clock(), lease_s)
         usable = self._fleet.usable()
         for job, scope in zip(due, scopes, strict=True):
             with _isolated(job):
@@ -119,6 +123,7 @@ class Dispatcher:
     def _job(self, registry: Registry, order: Order) -> Job:
         market = registry.get(Market, order.market)
         kind = _BY_METHOD.get(market.method) or _BY_PRODUCT.get(market.product, ReserveJob)
+        kind = MeteredPowerFactorJob if order.imbalance and order.imbalance.meter else kind
         return kind(
             order, market, Dispatch.model_validate(registry.dispatch(order.ref)), self._means
         )

@@ -111,6 +111,11 @@ class Fleet:
             if site.online and frame.status.unavailable is None and frame.active_power
         }
 
+    def site(self, name: str) -> Site:
+        with self._lock:
+            found = self._sites.get(name, Site())
+            return replace(found, frames=dict(found.frames))
+
     def frame(self, key: Key) -> Frame | None:
         with self._lock:
             return self._sites[key[0]].frames.get(key[1])

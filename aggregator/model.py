@@ -108,13 +108,31 @@ class Offer(_Trade):
 
 
 class Imbalance(BaseModel):
-    """Where a power factor is to be corrected. The order's quantity is the active power there."""
+    """Where a power factor is to be corrected: at a meter, or by figures that are given here."""
 
     model_config = Entry.model_config
 
-    grid_location: Text
-    reactive_kvar: Amount
+    grid_location: Text | None = Field(
+        default=None, description="With a meter, the sites at or below this are behind it too."
+    )
+    reactive_kvar: Amount | None = Field(
+        default=None, description="Without a meter. The order's quantity is the active power."
+    )
     power_factor: float = Field(default=0.99, gt=0, le=1)
+    meter: Ref | None = Field(default=None, description="The site whose connection meter it is.")
+    meter_delay_s: float = Field(
+        default=3.0, ge=0, le=60, description="How long that meter takes to show a change."
+    )
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.meter is None) == (self.reactive_kvar is None):
+            raise ValueError("give either a meter or reactive_kvar")
+        if self.meter is None and self.grid_location is None:
+            raise ValueError("reactive_kvar needs a grid_location")
+        if self.meter and ":" in self.meter:
+            raise ValueError("meter: name the site, whose connection meter is then read")
+        return self
 
 
 class Order(_Trade):
@@ -189,6 +207,26 @@ class Assignment(_Membership):
     control_area: Ref
 
 
+class GridCap(Entry):
+    """Bounds the power of the DERs at and below a place, whatever the pool orders."""
+
+    kind = "grid-caps"
+
+    grid_location: Text
+    export_kw: float | None = Field(default=None, ge=0, le=1e9)
+    import_kw: float | None = Field(default=None, ge=0, le=1e9, description="Without a sign.")
+
+    @model_validator(mode="after")
+    def _caps_something(self) -> Self:
+        if self.sides_kw == (None, None):
+            raise ValueError("give export_kw, import_kw or both")
+        return self
+
+    @property
+    def sides_kw(self) -> tuple[float | None, float | None]:
+        return self.export_kw, self.import_kw
+
+
 class MeasurementType(Entry):
     kind = "measurement-types"
 
@@ -217,6 +255,7 @@ KINDS: tuple[type[Entry], ...] = (
     Order,
     Enrolment,
     Assignment,
+    GridCap,
     MeasurementType,
     DataPoint,
 )

@@ -196,6 +196,7 @@ class CoalitionJob(MeasuredJob):
             0.0 if record.shares else market.least_bid_kw,  # What is begun goes on.
             start_s=max(now, order.start_s),
             ramp_s=min(order.step_s, market.ramp_s),
+            rooms=self.rooms(now, edges_s),
         )
         candidates = self._candidates(frames, edges_s, now)
         found = formation.choose(candidates, request, RESOLVE_S if record.shares else SOLVE_S)
@@ -203,7 +204,9 @@ class CoalitionJob(MeasuredJob):
         record.short_kw, record.short_reason = found.short_kw, found.reason
         plan = dict(found.shares_kw)
         if found.short_kw and self._doubts:
-            self._leave_with_the_weak(plan, list(request.kw), frames)
+            capped = {site for room in request.rooms for site in room.sites}
+            free = {key: frame for key, frame in frames.items() if key[0] not in capped}
+            self._leave_with_the_weak(plan, list(request.kw), free)
         return {key: [0.0] * first + [round(kw, 6) for kw in kws] for key, kws in plan.items()}
 
     def _candidates(

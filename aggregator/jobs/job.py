@@ -4,14 +4,16 @@ A job only decides. Its commands wait in its outbox until the dispatcher has sav
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from aggregator.fleet import Fleet, Key
+from aggregator.jobs.caps import Caps
 from aggregator.jobs.outbox import Outbox
 from aggregator.jobs.record import Command, Dispatch, Share, Terms
 from aggregator.jobs.timeline import Timeline
+from aggregator.methods.room import Room
 from aggregator.model import Market, Order
 from gateway.flexframe.commands import Ack
 from gateway.flexframe.frame import Frame
@@ -31,6 +33,7 @@ class Means:
     lease_s: float
     measured_kwh: Callable[[Share], float]
     timeline: Timeline = field(default_factory=Timeline)
+    caps: Caps = field(default_factory=Caps)
 
 
 class Job:
@@ -111,10 +114,21 @@ class Job:
 
     def needs_plan(self, now: float, frames: Mapping[Key, Frame]) -> bool:
         present = {*frames, *((site, "") for site, _ in frames)}
-        return self._is_outdated or any(
+        is_broken = any(
             share.key not in present and not self.is_assumed(share, now)
             for share in self.current(now)
         )
+        return self._is_outdated or is_broken or bool(self.over_cap(now))
+
+    def over_cap(self, now: float) -> set[str]:
+        """The sites at which it must give way to a grid cap."""
+        at_s = max(now + UNDER_WAY_S, self.order.start_s)
+        return self.means.caps.exceeded(self.order.ref, self.reachable, at_s, now)
+
+    def rooms(self, now: float, edges_s: Sequence[float]) -> list[Room]:
+        """What the grid caps leave for the shares that it can move."""
+        ref, caps = self.order.ref, self.means.caps
+        return caps.rooms(ref, self.reachable, edges_s, now, is_first=bool(self.over_cap(now)))
 
     def is_assumed(self, share: Share, now: float) -> bool:
         """Whether its site is out of reach, and counts as delivering it all the same."""

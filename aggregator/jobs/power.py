@@ -1,4 +1,4 @@
-"""An order for power, or for a power factor.
+"""An order for power.
 
 Setpoints are leased a short time ahead and renewed, so that a site which drops out soon stops by
 itself. A DER has one setpoint, so each order that shares it sends the sum of them all.
@@ -9,11 +9,10 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from aggregator.fleet import Key
-from aggregator.jobs.coalition import DOUBT_S, CoalitionJob, Doubt, Plan
+from aggregator.jobs.coalition import DOUBT_S, CoalitionJob, Doubt
 from aggregator.jobs.job import UNDER_WAY_S, Means
 from aggregator.jobs.record import Dispatch, Share
 from aggregator.jobs.timeline import is_divisible
-from aggregator.methods import reactive
 from aggregator.model import Market, Order
 from gateway.control.spec import WEATHER_KINDS
 from gateway.flexframe.frame import Frame
@@ -96,30 +95,6 @@ class PowerJob(CoalitionJob):
 
     def _asked(self, share: Share, step: int, beside_kw: float) -> dict[str, float]:
         return {"power_kw": round(share.baseline_kw + share.amounts[step] + beside_kw, 6)}
-
-
-class PowerFactorJob(PowerJob):
-    holds_ders = books_ahead = False
-
-    def improve(self, now: float, frames: Mapping[Key, Frame]) -> None:
-        self.plan(now, frames)
-
-    def _choose(self, now: float, frames: Mapping[Key, Frame]) -> Plan:
-        at, power_kw = self.order.imbalance, self.order.steps_kw[0]
-        assert at
-        held_kvar = sum(s.amounts[0] for s in self.current(now) if self.is_assumed(s, now))
-        found = reactive.correct(
-            list(frames.values()),
-            at.grid_location,
-            power_kw,
-            at.reactive_kvar + held_kvar,
-            at.power_factor,
-        )
-        self.record.short_kw, self.record.power_factor = found.short_kvar, found.power_factor
-        return {key: [round(kvar, 6)] for key, kvar in found.kvar.items()}
-
-    def _asked(self, share: Share, step: int, beside_kw: float) -> dict[str, float]:
-        return {"reactive_kvar": share.amounts[step]}
 
 
 def _doubted(frame: Frame, sign: float, now: float) -> Doubt | None:

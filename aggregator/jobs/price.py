@@ -3,7 +3,10 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from aggregator.fleet import Key
+from aggregator.jobs.caps import swing_kw
 from aggregator.jobs.job import Job, Share
 from aggregator.methods.price import PriceSignal
 from gateway.flexframe.frame import Frame
@@ -20,7 +23,7 @@ class PriceJob(Job):
         return 0.0
 
     def plan(self, now: float, frames: Mapping[Key, Frame]) -> None:
-        wanted = {key for key, frame in frames.items() if frame.cost and frame.cost.follows_price}
+        wanted = self._within_caps(now, frames)
         for share in self.current(now):
             share.end_s = share.end_s if share.key in wanted or self.is_assumed(share, now) else now
             wanted.discard(share.key)
@@ -28,6 +31,20 @@ class PriceJob(Job):
         self.record.shares += [
             Share(site=s, der=d, start_s=now, end_s=end_s) for s, d in sorted(wanted)
         ]
+
+    def _within_caps(self, now: float, frames: Mapping[Key, Frame]) -> set[Key]:
+        """A DER decides for itself, so it hears the price only if a cap can take all its range."""
+        held, found = {share.key for share in self.current(now)}, set()
+        rooms = self.rooms(now, [now, self.order.end_s])
+        left_kw = [np.array([room.kw(1), room.kw(-1)]) for room in rooms]
+        for key in sorted(frames, key=lambda key: (key not in held, key)):
+            if (cost := frames[key].cost) and cost.follows_price:
+                own = [kw for room, kw in zip(rooms, left_kw, strict=True) if key[0] in room.sites]
+                if all((swing_kw(frames[key]) <= kw + 1e-6).all() for kw in own):
+                    found.add(key)
+                    for kw in own:
+                        kw -= swing_kw(frames[key])
+        return found
 
     def command(self, now: float, frames: Mapping[Key, Frame], online: frozenset[str]) -> None:
         self.withdraw_ended(now, online)

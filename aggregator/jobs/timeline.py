@@ -75,8 +75,11 @@ class Timeline:
 
     def of(self, key: Key) -> Iterator[Sale]:
         """The sales of a DER and of its site's reserves, or with no DER only the latter."""
-        for sales in self._sales.get(key[0], {}).values():
-            yield from (each for each in sales if each.share.der in (None, key[1]))
+        return (each for each in self.at(key[0]) if each.share.der in (None, key[1]))
+
+    def at(self, site: str) -> Iterator[Sale]:
+        for sales in self._sales.get(site, {}).values():
+            yield from sales
 
     def power(self, key: Key, from_s: float, until_s: float) -> list[Sale]:
         return [s for s in self.of(key) if s.product == "power" and s.overlaps(from_s, until_s)]

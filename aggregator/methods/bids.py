@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from aggregator.methods.program import Program, Terms
+from aggregator.methods.room import Room
 from gateway.flexframe.terms import Bid
 
 
@@ -38,7 +39,10 @@ class Acceptance:
 
 
 def accept(
-    bids: Iterable[tuple[str, str, Bid, float]], need_kw: float, time_limit_s: float = 10.0
+    bids: Iterable[tuple[str, str, Bid, float]],
+    need_kw: float,
+    time_limit_s: float = 10.0,
+    rooms: Sequence[Room] = (),
 ) -> Acceptance:
     """A bid is taken whole, and costs its price for all its energy. They may pass the need."""
     offered = [Offered(*each) for each in bids]
@@ -49,7 +53,8 @@ def accept(
         if each.change_kw * need_kw > 0:
             ders[each.site, each.der].append(each)
     largest = [max(own, key=lambda o: (abs(o.change_kw), -_cost(o))) for own in ders.values()]
-    if sum(abs(each.change_kw) for each in largest) <= abs(need_kw):
+    is_free = _within(largest, rooms) == largest
+    if is_free and sum(abs(each.change_kw) for each in largest) <= abs(need_kw):
         return _acceptance(largest, need_kw, 0.0)
     program = Program(time_limit_s)
     picks: dict[int, Offered] = {}
@@ -59,11 +64,16 @@ def accept(
         program.row([(column, 1.0) for column in columns], high=1.0)
         picks |= columns
     total: Terms = [(column, abs(each.change_kw)) for column, each in picks.items()]
-    program.row(total, low=abs(need_kw))
-    if solution := program.minimise_cost([]):
+    for room in rooms:
+        under = [(column, kw) for column, kw in total if picks[column].site in room.sites]
+        program.row(under, high=room.kw(need_kw))
+    program.begin_block(-1)
+    lacks = [] if is_free else [(program.column(0.0, abs(need_kw)), 1.0)]
+    program.row(total + lacks, low=abs(need_kw))
+    if solution := program.minimise_cost(lacks):
         taken = [each for column, each in picks.items() if solution.values[column] > 0.5]
         return _acceptance(_needed(taken, need_kw), need_kw, solution.gap)
-    return _acceptance(_needed(largest, need_kw), need_kw, 1.0)
+    return _acceptance(_needed(_within(largest, rooms), need_kw), need_kw, 1.0)
 
 
 def settle(
@@ -86,6 +96,20 @@ def settle(
         price = each.bid.price_per_kwh if pay == "bid" else acceptance.marginal_price_per_kwh
         amounts[each.site] = amounts.get(each.site, 0.0) + paid_kwh * (price or 0.0)
     return amounts
+
+
+def _within(offered: list[Offered], rooms: Sequence[Room]) -> list[Offered]:
+    """Each in turn, if it still fits."""
+    found, used_kw = [], [0.0] * len(rooms)
+    for each in offered:
+        with_kw = [
+            kw + abs(each.change_kw) * (each.site in room.sites)
+            for room, kw in zip(rooms, used_kw, strict=True)
+        ]
+        if all(kw <= r.kw(each.change_kw) + 1e-6 for r, kw in zip(rooms, with_kw, strict=True)):
+            found.append(each)
+            used_kw = with_kw
+    return found
 
 
 def _cost(offered: Offered) -> float:

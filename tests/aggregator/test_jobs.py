@@ -230,7 +230,7 @@ def test_bids_are_compared_over_the_order_and_end_with_it():
         return frame(site, "generator", 0, 10, cost={"bids": bids, "follows_price": False})
 
     job, wire = job_for(10, BidsJob, method="bids")
-    frames = bidder("long", 0.2, 7200), bidder("dear", 0.4, 600), bidder("brief", 0.1, 599)
+    frames = bidder("long", 0.2, 7200), bidder("dear", 0.4, 600), bidder("brief", 0.1, 9)
     tick_beside(job, [], 0, *frames)
     awarded = wire.take("award", "id")
     assert wire.take("cancel", "start") == {"long": T + 600}

@@ -36,7 +36,8 @@ class Member:
     def __init__(self, folder, name, cost, der, is_metered):
         folder.mkdir(parents=True)
         keys = f"{BATTERY}publish_costs = true\nup_cost_per_kwh = {cost}\n{der}"
-        self.name, self.gateway = name, Gateway(folder, "", {"bess": keys})
+        tables = f'connection.grid_location = "north/{name[0]}/{name}"\n'
+        self.name, self.gateway = name, Gateway(folder, tables, {"bess": keys})
         self.plant, self.link = self.gateway.plants["bess"], "up"
         self.unsent, self._is_metered, self._seconds = [], is_metered, 0
         self.noise_kw, self._random = 0.0, random.Random(name)
@@ -55,7 +56,8 @@ class Member:
         if not self._is_metered or self._seconds % 60 == 1:
             fleet.hear(self.name, "live", json.dumps(sample).encode())
         state = gateway.handler.states["bess"]
-        frame = self._builder.frame("bess", state, Moment(gateway.wall_s), (), None).as_published()
+        moment, bids = Moment(gateway.wall_s), gateway.handler.bids("bess")
+        frame = self._builder.frame("bess", state, moment, bids, None).as_published()
         frame["type"]["site"] = self.name
         if self._filter.is_due(frame, gateway.now):
             fleet.hear(self.name, "frames/bess", json.dumps(frame).encode())
@@ -123,12 +125,15 @@ class VirtualPool:
     def power_kw(self):
         return {name: each.plant.power_kw for name, each in self.sites.items()}
 
-    def order(self, ref, product, quantity_kw, after_s=1, period_s=600, **market):
+    def order(self, ref, product, quantity_kw, after_s=1, period_s=600, imbalance=None, **market):
         start = datetime.fromtimestamp(int(self.now) + after_s, UTC)
         terms = {"quantity_kw": quantity_kw, "start": start, "period_s": period_s}
         with Registry.opened(self.database, writes=True) as registry:
-            registry.put(Market(ref=product, product=product, all_assets=True, **market))
-            registry.create(Order(ref=ref, market=product, status="accepted", **terms))
+            name = market.get("method", product)
+            registry.put(Market(ref=name, product=product, all_assets=True, **market))
+            registry.create(
+                Order(ref=ref, market=name, status="accepted", imbalance=imbalance, **terms)
+            )
 
     def change(self, ref, **fields):
         with Registry.opened(self.database, writes=True) as registry:

@@ -1,5 +1,6 @@
 """The program that joins the DERs: the request, its cover, the mix of kinds, the connections."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,8 @@ class Choice:
         self._add_ders()
         self._connect(self._plans)
         self._connect(self._covers)
+        self._cap(self._plans)
+        self._cap(self._covers)
         self._own_rows = self.program.rows
         self._met_rows: list[list[int]] = []
         self.program.begin_block(-1)
@@ -107,6 +110,18 @@ class Choice:
         for terms in kinds.values() if len(kinds) > 1 and request.mix_cost_per_kwh else ():
             beyond = self.program.column(0.0, math.inf, penalty=request.mix_cost_per_kwh)
             self.program.row([*terms, (beyond, -1.0)], high=fair_kwh)
+
+    def _cap(self, plans: Plans) -> None:
+        product = PRODUCTS.get(self._request.product or "")
+        for room in self._request.rooms:
+            under = [plan for key, plan in plans.items() if key[0] in room.sites]
+            for sign, step in itertools.product((1, -1), range(len(self._request.kw))):
+                if not product or (product.up if sign > 0 else product.down):
+                    sizes = [
+                        (size, 1.0) for size, way in _at(under, step) if product or way == sign
+                    ]
+                    if sizes:
+                        self.program.row(sizes, high=room.kw(sign, step))
 
     def _connect(self, plans: Plans) -> None:
         """No change makes room for another: a site checks its commands one at a time."""

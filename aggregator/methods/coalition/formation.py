@@ -1,5 +1,6 @@
 """The DERs, and their profiles, that meet a request at least cost."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ from aggregator.methods.coalition.choice import NOTHING_KW, Choice
 from aggregator.methods.coalition.offer import Offer, is_on_offer
 from aggregator.methods.coalition.request import Candidate, Coalition, Request
 from aggregator.methods.program import gap
+from gateway.control.products import PRODUCTS
 
 __all__ = ["Candidate", "Coalition", "Request", "choose"]
 
@@ -43,8 +45,21 @@ def choose(
         reason = f"the pool has {met_kw:z.6g} kW, below the market's minimum bid of {min_kw:g} kW"
         return Coalition(short_kw=short_kw, reason=found.reason or reason)
     when = " after the loss of its largest site" if short_kw > max(lacks_kw) + NOTHING_KW else ""
-    reason = f"the pool is {short_kw:.6g} kW short{when}"
+    reason = f"the pool is {short_kw:.6g} kW short{when}{_at_caps(found, request)}"
     return replace(found, short_kw=short_kw, reason=found.reason or reason)
+
+
+def _at_caps(found: Coalition, request: Request) -> str:
+    """Names the caps that leave no more room."""
+    product, full = PRODUCTS.get(request.product or ""), {}
+    for room, (step, kw) in itertools.product(request.rooms, enumerate(request.kw)):
+        signs = [kw] if not product else [1] * bool(product.up) + [-1] * bool(product.down)
+        used_kw = sum(
+            abs(kws[step]) for key, kws in found.shares_kw.items() if key[0] in room.sites
+        )
+        if kw and any(used_kw > room.kw(sign, step) - 1e-3 for sign in signs):
+            full[room.cap] = True
+    return f", at the grid cap {', '.join(full)}" if full else ""
 
 
 def _groups(offers: list[Offer], request: Request) -> list[list[Offer]]:
@@ -53,9 +68,13 @@ def _groups(offers: list[Offer], request: Request) -> list[list[Offer]]:
     if size <= WHOLE_UP_TO:
         return [offers]
     groups: list[list[Offer]] = [[] for _ in range(math.ceil(size / GROUP_SIZE))]
-    places: dict[str, int] = {}
+    places: dict[str | int, int] = {}
+    # The sites under a cap are solved together. Caps nest, so the widest has the last word.
+    rooms = sorted(request.rooms, key=lambda room: len(room.sites))
+    caps = {site: n for n, room in enumerate(rooms) for site in room.sites}
     for offer in sorted(offers, key=lambda each: (each.kind, _span_kw([each]))):
-        groups[places.setdefault(offer.key[0], len(places) % len(groups))].append(offer)
+        place = caps.get(offer.key[0], offer.key[0])
+        groups[places.setdefault(place, len(places) % len(groups))].append(offer)
     return [group for group in groups if group]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from aggregator.methods.room import Room
 from gateway.control.products import PRODUCTS
 from gateway.flexframe.frame import Frame
 
@@ -61,6 +62,7 @@ class Request:
     """The penalty on what one kind gives beyond `kind_share` of the request."""
     risk_cost_per_kwh: float = 0.2
     """The penalty on PV and wind, times the share of their power that is not firm."""
+    rooms: Sequence[Room] = ()
 
     def __post_init__(self) -> None:
         if self.product is not None and self.product not in PRODUCTS:
