@@ -64,7 +64,7 @@ class MeasuredJob(Job):
     def _judge(self, now: float, readings: list[tuple[Share, Reading | None]]) -> None:
         """A measured shortfall stands until new readings show that it is gone."""
         record, short_kw, reason = self.record, self.record.planned_short_kw or 0.0, self._reason
-        known = [(share, each) for share, each in readings if each]
+        known = [(share, each) for share, each in readings if each and share.end_s > now]
         error_kw = abs(sum(each.given_kw - share.kw_at(now) for share, each in known))
         tolerance_kw = math.hypot(*(each.tolerance_kw for _, each in known))
         ordered_kw = abs(self.order.steps_kw[self.step_at(now)])
