@@ -77,11 +77,11 @@ class Server:
         psutil.wait_procs(family, 5)
 
     def new_database(self) -> str:
-        """The URL of an empty database."""
+        """The URL of an empty schema, which serves as a database and is quicker to make."""
         self._count += 1
         with psycopg.connect(self._url(), autocommit=True) as db:
-            db.execute(f"CREATE DATABASE pool_{self._count}".encode())
-        return self._url(f"pool_{self._count}")
+            db.execute(f"CREATE SCHEMA pool_{self._count}".encode())
+        return f"{self._url()}?options=-csearch_path%3Dpool_{self._count}"
 
-    def _url(self, name: str = "postgres") -> str:
-        return f"postgresql://pool:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+    def _url(self) -> str:
+        return f"postgresql://pool:{PASSWORD}@127.0.0.1:{self.port}/postgres"

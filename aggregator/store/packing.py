@@ -7,7 +7,9 @@ that differs is written out in decimal at half a byte a character, so nothing is
 import json
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple, Self
 
 Value = float | bool | None
@@ -66,28 +68,40 @@ def changes(values: Sequence[Value], template: Sequence[Value]) -> bytes:
 class Template:
     def __init__(self, body: bytes) -> None:
         self._whole = json.loads(zlib.decompress(body))
-        self._places = {path: each for each, path in enumerate(_paths(self._whole, ()))}
+        self._places: dict[tuple[str, ...], int | None] = {}
 
     def restore(self, changed: bytes) -> dict[str, Any]:
-        return _filled(self._whole, iter(codes(changed)))
+        return _filled(self._whole, iter(_legible(changed.hex()).split(_NEXT)))
 
-    def numbers(self, path: Sequence[str], rows: Sequence[list[str]]) -> list[float]:
-        """Reads one field of many samples' `codes`, as NaN where it is not a number."""
-        if (place := self._places.get(tuple(path))) is None:
-            return [math.nan] * len(rows)
-        usual: Any = self._whole
-        for key in path:
-            usual = usual[key]
-        known = dict.fromkeys(_WORDS, math.nan)
-        known[""] = float(repr(usual)) if type(usual) in (int, float) else math.nan
-        return [
-            known[code] if code in known else float(code)
-            for code in [row[place] if place < len(row) else "" for row in rows]
-        ]
+    def numbers(
+        self, paths: Sequence[Sequence[str]], changed: Iterable[bytes]
+    ) -> list[list[float]]:
+        """For each path, that field of each of the samples; NaN where it is not a number."""
+        places = [self._place(tuple(path)) for path in paths]
+        needed = max(place or 0 for place in places) + 1
+        between = _NEXT * needed + " "
+        lines = _legible(between.join([*map(bytes.hex, changed), ""])).split()
+        rows = [line.split(_NEXT, needed) for line in lines]
+        found = []
+        for path, place in zip(paths, places, strict=True):
+            if place is None:
+                found.append([math.nan] * len(rows))
+                continue
+            usual = reduce(getitem, path, self._whole)
+            known = dict.fromkeys(_WORDS, math.nan)
+            known[""] = float(repr(usual)) if type(usual) in (int, float) else math.nan
+            found.append([known[c] if (c := row[place]) in known else float(c) for row in rows])
+        return found
+
+    def _place(self, path: tuple[str, ...]) -> int | None:
+        if path not in self._places:
+            listed = enumerate(_paths(self._whole, ()) if path[0] in self._whole else ())
+            self._places[path] = next((place for place, each in listed if each == path), None)
+        return self._places[path]
 
 
-def codes(changed: bytes) -> list[str]:
-    return changed.hex().replace("a", ".").replace("b", "-").split(_NEXT)
+def _legible(digits: str) -> str:
+    return digits.replace("a", ".").replace("b", "-")
 
 
 def _paths(node: dict[str, Any], above: tuple[str, ...]) -> Iterator[tuple[str, ...]]:

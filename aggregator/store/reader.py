@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection, select
 
-from aggregator.store.packing import Template, codes
+from aggregator.store.packing import Template
 from aggregator.store.tables import samples, sites, streams, templates
 
 REACH_US = 1_000_000
 """A site's seconds are not the pool's, so a sample stands for the time this near to it."""
-ROWS_A_READ = 20_000
+ROWS_A_READ = 6000
 
 Values = NDArray[np.float64]
 
@@ -51,8 +51,7 @@ def aligned(
         parts: dict[int, list[Values]] = {}
         for (stream, template), group in groupby(rows, itemgetter(0, 1)):
             _, _, times_us, _, changes = zip(*group, strict=True)
-            written = list(map(codes, changes))
-            numbers = [known[template].numbers(path, written) for path in paths]
+            numbers = known[template].numbers(paths, changes)
             parts.setdefault(site_of[stream], []).append(np.array([times_us, *numbers], float))
         for site, each in parts.items():
             table = np.concatenate(each, axis=1)

@@ -2,15 +2,18 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.types.array import ListBinaryDumper
 from sqlalchemy import (
     ARRAY,
     JSON,
     ColumnElement,
     Connection,
+    Executable,
     Table,
     bindparam,
     cast,
@@ -59,6 +62,7 @@ class Postgresql:
     def _connect(self) -> psycopg.Connection[Any]:
         # A prepared statement keeps the plan that it got while its table was still small.
         db = psycopg.connect(**self._parameters, prepare_threshold=None)
+        db.adapters.register_dumper(list, ListBinaryDumper)
         db.execute(_SESSION)
         db.commit()
         return db
@@ -89,19 +93,9 @@ class Postgresql:
     def insert(
         self, db: Connection, table: Table, rows: Rows, key: Sequence[str] = (), *, first: int = 0
     ) -> int:
-        """As one array for each column, which is several times quicker than row by row."""
-        columns = list(table.c)[first:]
-        arrays = [
-            func.unnest(bindparam(None, list(values), ARRAY(column.type)))
-            for column, values in zip(columns, zip(*rows, strict=True), strict=True)
-        ]
-        new, last = insert(table).from_select(columns, select(*arrays)), columns[-1].name
-        statement = (
-            new.on_conflict_do_update(index_elements=key, set_={last: new.excluded[last]})
-            if key
-            else new.on_conflict_do_nothing()
-        )
-        return db.execute(statement, execution_options={"preserve_rowcount": True}).rowcount
+        columns = zip(table.c.keys()[first:], zip(*rows, strict=True), strict=True)
+        arrays = {f"all_{name}": list(values) for name, values in columns}
+        return db.execute(_insertion(table, tuple(key), first), arrays).rowcount
 
     def json(self, text: ColumnElement[str]) -> ColumnElement[Any]:
         """PostgreSQL reads no field of a document that has a NUL anywhere."""
@@ -133,3 +127,17 @@ class Postgresql:
 def _days(db: Connection) -> list[int]:
     names = db.exec_driver_sql(_PARTITION_NAMES).scalars()
     return [int(name.removeprefix("samples_")) for name in names]
+
+
+@cache
+def _insertion(table: Table, key: tuple[str, ...], first: int) -> Executable:
+    """It takes an array for each column, which is several times quicker than row by row."""
+    columns = list(table.c)[first:]
+    arrays = [func.unnest(bindparam(f"all_{c.name}", type_=ARRAY(c.type))) for c in columns]
+    new, last = insert(table).from_select(columns, select(*arrays)), columns[-1].name
+    statement = (
+        new.on_conflict_do_update(index_elements=key, set_={last: new.excluded[last]})
+        if key
+        else new.on_conflict_do_nothing()
+    )
+    return statement.execution_options(preserve_rowcount=True)

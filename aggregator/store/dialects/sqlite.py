@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from sqlalchemy import (
     select,
     type_coerce,
 )
-from sqlalchemy.dialects.sqlite import insert
+from sqlalchemy.dialects import sqlite
 
 from aggregator.store.dialects.dialect import Access, DatabaseError, Rows, worded
 from aggregator.store.tables import DAY_US, samples, streams
@@ -57,13 +58,7 @@ class Sqlite:
     def insert(
         self, db: Connection, table: Table, rows: Rows, key: Sequence[str] = (), *, first: int = 0
     ) -> int:
-        names, new = table.c.keys()[first:], insert(table)
-        statement = (
-            new.on_conflict_do_update(key, set_={names[-1]: new.excluded[names[-1]]})
-            if key
-            else new.on_conflict_do_nothing()
-        )
-        return db.execute(statement, [dict(zip(names, row, strict=True)) for row in rows]).rowcount
+        return db.exec_driver_sql(_insertion(table, tuple(key), first), list(rows)).rowcount
 
     def json(self, text: ColumnElement[str]) -> ColumnElement[Any]:
         return type_coerce(text, JSON)
@@ -80,3 +75,15 @@ class Sqlite:
                 for beyond in (time_us < kept.start * DAY_US, time_us >= kept.stop * DAY_US):
                     db.execute(samples.delete().where(samples.c.stream == stream, beyond))
             yield
+
+
+@cache
+def _insertion(table: Table, key: tuple[str, ...], first: int) -> str:
+    """As text, so that the rows go to SQLite as they are."""
+    names, new = table.c.keys()[first:], sqlite.insert(table)
+    statement = (
+        new.on_conflict_do_update(key, set_={names[-1]: new.excluded[names[-1]]})
+        if key
+        else new.on_conflict_do_nothing()
+    )
+    return str(statement.compile(dialect=sqlite.dialect(), column_keys=names))

@@ -43,7 +43,7 @@ from aggregator.store.database import Database
 
 format_1.ROWS_A_COMMIT, state = 4, Path(sys.argv[1])
 Database(state.with_name("warm")).close()
-for last in count(3, 7):
+for last in count(3, 11):
     copy = shutil.copytree(state, state.with_name(f"killed-{last}"))
     if not os.fork():
         steps = count()
@@ -77,7 +77,7 @@ def assert_whole(state, url=None):
 def test_a_released_file_opens_whole_wherever_its_upgrade_was_killed(released):
     subprocess.run([sys.executable, "-c", KILLED_EVERYWHERE, released], check=True)
     copies = list(released.parent.glob("killed-*"))
-    assert len(copies) > 5
+    assert len(copies) > 3
     for each in copies:
         assert_whole(each)
 

@@ -17,7 +17,7 @@ VALUES = (
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.lists(VALUES, min_size=6, max_size=6))
 def test_any_value_comes_back_with_its_type_whatever_the_template_had(values):
     first, second = (

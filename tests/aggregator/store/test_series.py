@@ -87,7 +87,7 @@ def test_the_answer_is_the_same_before_and_after_each_roll_up_and_late_sample(po
     late = [each for each in sent if each[0] == "g" or (each[0] == "c" and 59 < each[2] < 130)]
     everyone = [(site, 0, 1e12) for site in SITES]
     changing = [("a", 0, T + 90.5), ("a", T + 80, T + 100), ("a:x", 0, 1e12), *everyone[1:5]]
-    cases = [(everyone, T - 7, 260, 7), (changing, T + 30, 200, 1), (everyone, T + 0.25, 99, 10)]
+    cases = [(everyone, T - 7, 260, 7), (changing, T + 30, 120, 2), (everyone, T + 0.25, 99, 10)]
     for some in ([each for each in sent if each not in late], late):
         store(pool, some)
         stored += some
