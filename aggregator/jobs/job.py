@@ -51,7 +51,7 @@ class Job:
         self.outbox = Outbox(record)
         self.reachable: frozenset[str] = frozenset()
         """The sites that are online, and answer."""
-        self._renewals: list[tuple[Share, set[str], set[str]]] = []
+        self._renewals: dict[Key, tuple[Share, set[str], set[str]]] = {}
         self._shunned: dict[str, float] = {}
         self._lost_at: dict[str, float] = {}
         self._planned_at = -math.inf
@@ -193,8 +193,7 @@ class Job:
         old = set(share.commands)
         if new := {self.send(share, kind, der=share.der, **fields) for fields in commands}:
             self.outbox.drop(old)
-            self._renewals = [each for each in self._renewals if each[0] is not share]
-            self._renewals.append((share, old, new))
+            self._renewals[share.key] = share, old, new
 
     def withdraw_ended(self, now: float, online: frozenset[str], within_s: float = 0.0) -> None:
         """A site keeps its orders, so it is told until it has answered, also after it was away."""
@@ -231,10 +230,10 @@ class Job:
         self.reachable = online.difference(silent)
         away = {share.site for share in self.current(now)} - self.reachable
         self._lost_at = {site: self._lost_at.get(site, now) for site in away}
-        for share, old, new in self._renewals:
+        for share, old, new in self._renewals.values():
             if share.end_s > now and not new & waiting:
                 share.commands = [each for each in share.commands if each not in old]
-        self._renewals = [each for each in self._renewals if each[2] & waiting]
+        self._renewals = {key: each for key, each in self._renewals.items() if each[2] & waiting}
         for share in self.current(now):
             if share.commands and waiting.isdisjoint(share.commands):
                 share.confirmed_until_s = min(share.told_until_s or math.inf, share.end_s)

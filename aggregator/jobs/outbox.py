@@ -27,15 +27,18 @@ class _Attempt(NamedTuple):
 class Outbox:
     def __init__(self, record: Dispatch) -> None:
         self._record = record
+        self._ids = {each.id for each in record.outbox}
         self._attempts: dict[str, _Attempt] = {}
 
     def add(self, command: Command) -> None:
         self._record.outbox.append(command)
+        self._ids.add(command.id)
 
     def drop(self, ids: Collection[str]) -> None:
-        if ids:
-            self._record.outbox = [each for each in self._record.outbox if each.id not in ids]
-        for each in ids:
+        if dropped := self._ids.intersection(ids):
+            self._ids -= dropped
+            self._record.outbox = [each for each in self._record.outbox if each.id not in dropped]
+        for each in dropped:
             self._attempts.pop(each, None)
 
     def answers(self) -> list[tuple[Command, Ack]]:

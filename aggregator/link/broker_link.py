@@ -41,10 +41,6 @@ class Sent:
     def is_given_up(self) -> bool:
         return time.monotonic() > self.given_up_at
 
-    @property
-    def was_looked_at(self) -> bool:
-        return bool(self.ack) and not (self.refusal or "").startswith(("busy", "too many commands"))
-
 
 class Link:
     def __init__(self, settings: PoolFile, fleet: Fleet, archive: Archive) -> None:
