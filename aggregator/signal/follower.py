@@ -114,25 +114,22 @@ class Follower:
     def _wanted(self, now: float, power_kw: float, members: Sequence[Member]) -> Powers:
         sign = sign_of(power_kw)
         held_kw = {s: sum(each.holding.sides[s].held_kw for each in members) for s in SIDES}
-        size_kw, reached = min(abs(power_kw), held_kw[sign]), []
+        size_kw = min(abs(power_kw), held_kw[sign])
         if now < self._unknown_until:
             unheard = (each.holding for each in members if not each.holding.report)
             size_kw = max(0.0, size_kw - sum(each.sides[sign].share_kw for each in unheard))
-        power_kw = sign * size_kw
-        for each in members:
-            if self._is_in_reach(now, each):
-                reached.append(each)
-                power_kw -= each.offset_kw
-            else:
-                power_kw -= each.standing_kw(now, sign)
+        reached = [each for each in members if self._is_in_reach(now, each)]
+        away = (each for each in members if not self._is_in_reach(now, each))
+        # Each change starts a gateway's ramp anew, so what can wait does, until all have arrived.
+        is_ramping = self._ramps and any(_is_on_its_way(now, each) for each in reached)
+        power_kw = sign * size_kw - sum(each.standing_kw(now, sign) for each in away)
+        power_kw -= sum(each.counted_offset_kw(is_ramping) for each in reached)
         # What the sites miss by no more than a meter's noise is no reason to move any.
         tolerance_kw = TOLERANCE[self._product] * max(held_kw.values())
         if not reached or abs(power_kw) <= tolerance_kw:
             return dict.fromkeys(reached, 0.0)
-        band = DEAD_BAND[self._product]
+        band = math.inf if is_ramping else DEAD_BAND[self._product]
         if self._ramps:
-            # Each change starts a gateway's ramp anew, so shares wait until all have arrived.
-            band = math.inf if any(_is_on_its_way(now, each) for each in reached) else band
             return _steadied(now, merit.share(now, power_kw, reached), band, tolerance_kw)
         tiers = cover.by_speed(reached)
         wanted = cover.covered(now, cover.shares(now, power_kw, tiers), tiers)

@@ -28,7 +28,7 @@ class Member:
     def __init__(self, name: str, holding: Holding, ramps_itself: bool) -> None:
         """One that `ramps_itself` is judged by its gateway's ramp, and not by what it was told."""
         self.name, self.holding, self.offset_kw = name, holding, 0.0
-        self._ramps_itself = ramps_itself
+        self._ramps_itself, self._counted_kw = ramps_itself, 0.0
         self._told: list[Activation] = []
         self._reports: deque[Report] = deque()
         self._ceilings = dict.fromkeys(SIDES, (math.inf, 0.0))
@@ -69,6 +69,13 @@ class Member:
 
     def available_kw(self, now: float, sign: int) -> float:
         return min(self.holding.sides[sign].maintained_kw, self._ceiling_kw(now, sign))
+
+    def counted_offset_kw(self, is_held_still: bool) -> float:
+        """While it is held still, only a large change counts."""
+        size_kw = max(map(self._size_kw, SIDES))
+        if not is_held_still or abs(self.offset_kw - self._counted_kw) > SHORT_SHARE * size_kw:
+            self._counted_kw = self.offset_kw
+        return self._counted_kw
 
     def observe(self, now: float, holding: Holding) -> None:
         self.holding, report = holding, holding.report

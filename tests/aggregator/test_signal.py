@@ -188,11 +188,11 @@ def test_an_area_follows_its_own_signal_and_the_rest_the_pools(two):
     assert [two.standing(area).held_up_kw for area in ("FI", None, "SE")] == [100, 100, 0]
 
 
-def test_mfrr_keeps_to_the_gateways_ramp():
+def test_mfrr_keeps_to_the_gateways_ramp_though_the_meters_are_noisy():
     tables = "products.mfrr_up.ramp_s = 60"
-    sites = (battery(name, product="mfrr", kwh=100, tables=tables) for name in "ab")
+    sites = (battery(name, 0.05, "bench.noise_kw = 1.5", "mfrr", 100, tables) for name in "ab")
     given_kw = Trial(*sites, product="mfrr").run(90, 120)
-    assert given_kw == approx([min(120, 2 * second) for second in range(90)], abs=3)
+    assert given_kw == approx([min(120, 2 * second) for second in range(90)], abs=5)
 
 
 def seen(age_s=0.0, **changes):
