@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from aggregator.fleet import Heard, Site
-from aggregator.jobs.job import Dispatch
+from aggregator.jobs.record import Dispatch, Share
 from aggregator.methods.coalition.offer import DEFAULT_COSTS_PER_KWH
 from aggregator.model import Assignment, Market, Order
 from aggregator.signal.terms import LEASE_S, PRODUCTS, SIDES, Holding, Product, Report, Side
@@ -61,12 +62,21 @@ def read_book(registry: Registry, wall_s: float) -> Book:
 
 
 def _spans(order: Order, record: Dispatch, wall_s: float) -> Iterable[Span]:
-    for step, ordered_kw in enumerate(order.steps_kw):
-        from_s, to_s = (order.start_s + n * order.step_s for n in (step, step + 1))
-        for share in record.shares if wall_s - LEASE_S < to_s and from_s < wall_s + AHEAD_S else ():
-            start_s, end_s = max(from_s, share.start_s), min(to_s, share.end_s)
-            if start_s < end_s and any(share.amounts[step : step + 1]):
-                yield Span(order.ref, ordered_kw, share.site, share.amounts[step], start_s, end_s)
+    """A share keeps the steps with which it was planned, also where the order has changed since."""
+    record.anchor(order.start_s, order.step_s)
+    times: dict[str, Any] = {
+        "start_s": order.start_s,
+        "end_s": order.end_s,
+        "origin_s": order.start_s,
+    }
+    ordered = Share(site="", amounts=order.steps_kw, step_s=order.step_s, **times)
+    reach = wall_s - LEASE_S, wall_s + AHEAD_S
+    order_edges_s = {*reach, *ordered.edges_s(*reach)}
+    for share in record.shares:
+        for start_s, end_s in pairwise(sorted({*order_edges_s, *share.edges_s(*reach)})):
+            at_s = (start_s + end_s) / 2
+            if (ordered_kw := ordered.kw_at(at_s)) > 0 and (share_kw := share.kw_at(at_s)) > 0:
+                yield Span(order.ref, ordered_kw, share.site, share_kw, start_s, end_s)
 
 
 def holdings(

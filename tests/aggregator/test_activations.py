@@ -6,7 +6,7 @@ import time
 import pytest
 from pytest import approx
 
-from aggregator.jobs.job import Dispatch, Share
+from aggregator.jobs.record import Dispatch, Share
 from aggregator.link.broker_link import Sent
 from aggregator.store.database import Database
 from aggregator.store.registry import Registry
@@ -19,7 +19,7 @@ class Held:
     """A pool that is stepped by hand. An order holds 60 kW of aFRR up at `a`, and 40 at `b`."""
 
     def __init__(self, pool, api, database):
-        self.pool, self.api, self.sent = pool, api, []
+        self.pool, self.api, self.sent, self.database = pool, api, [], database
         pool.link.send, now = self.send, time.time()
         order = {"market": "m", "status": "accepted", "quantity_kw": 100, "period_s": 900}
         for kind, record in {
@@ -86,6 +86,19 @@ def test_a_control_area_narrows_it_and_no_lease_outlasts_it(held):
     assert held.request(control_area="FI", lease_s=4).json()["held_up_kw"] == 40
     assert held.step() == {"b": 40}
     assert held.sent[0][1]["end"] <= time.time() + 4
+
+
+def test_a_share_counts_by_its_own_steps_and_within_what_is_ordered(held):
+    now = time.time()
+    steps = {"start_s": now - 5, "end_s": now + 600, "origin_s": now - 400, "step_s": 300}
+    shares = [
+        Share(site="a", amounts=[10, 90, 0], **steps),
+        Share(site="b", amounts=[0, 30], **steps),
+    ]
+    with Registry.opened(held.database, writes=True) as registry:
+        registry.note_dispatch("o", Dispatch(shares=shares).model_dump_json())
+    held.request(power_kw=500)
+    assert held.step() == approx({"a": 75, "b": 25}, abs=0.01)
 
 
 def test_a_refusal_is_shown_and_the_power_moved(held):
