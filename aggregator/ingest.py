@@ -39,7 +39,7 @@ class Ingest:
                 f"{client_id}-fallback" if number else client_id,
                 [] if retires else [(topic, 1) for topic in topics],
                 self._hear,
-                unwanted=topics if retires else (),
+                left_to_group=topics if retires else (),
             )
             for number, broker in enumerate(mqtt.brokers)
         ]

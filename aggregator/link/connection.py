@@ -40,18 +40,18 @@ class Connection:
         filters: Sequence[tuple[str, int]],
         hear: Hear,
         lose: Callable[[], None] = lambda: None,
-        unwanted: Sequence[str] = (),
+        left_to_group: Sequence[str] = (),
     ) -> None:
         """`filters` are the topic filters to subscribe to, each with its QoS.
 
-        The session may hold the `unwanted` ones from an earlier run.
+        Those `left_to_group` are given up, but only where the broker has shared subscriptions.
         """
         self.url = broker.url
         self.session: Session | None = None
         self.fault: str | None = "it has not answered yet"
         """Why the pool does not hear all that it should through this broker."""
         self._filters, self._hear, self._lose = filters, hear, lose
-        self._unwanted = unwanted
+        self._left_to_group = left_to_group
         self._stop, self._lock = threading.Event(), threading.Lock()
         self._login = Login(mqtt, broker, client_id, self._stop)
         self._thread = threading.Thread(target=self._run, name=client_id, daemon=True)
@@ -134,7 +134,13 @@ class Connection:
 
     def _subscribe(self, session: Session) -> None:
         packets: list[list[tuple[str, int]]] = []
-        for topic, qos in self._filters:
+        given_up = self._left_to_group if session.terms.has_shared else ()
+        kept = [] if given_up else [(topic, 1) for topic in self._left_to_group]
+        if kept:
+            log.warning(
+                "with no shared subscriptions, the pool stores the samples", broker=self.url
+            )
+        for topic, qos in (*kept, *self._filters):
             last = packets[-1] if packets else []
             if cause := session.terms.forbids(topic):
                 self._deny(topic, cause)
@@ -143,7 +149,7 @@ class Connection:
             else:
                 packets.append([(topic, qos)])
         self._asked = {session.client.subscribe(each)[1]: each for each in packets}
-        for topic in self._unwanted:
+        for topic in given_up:
             session.client.unsubscribe(topic)
 
     def _on_subscribe(self, _: Any, __: Any, mid: int, reasons: list[ReasonCode], ___: Any) -> None:

@@ -130,7 +130,9 @@ class Login:
             raise kind(f"it refused the MQTT {protocol} login: {reason}")
         if hasattr(announced, "ServerKeepAlive"):
             client._keepalive = announced.ServerKeepAlive  # paho 2.1 does not take it by itself.
-        return Session(client, protocol, Terms.announced(announced), flags.session_present)
+        # A 3.1.1 broker may grant a shared subscription as an ordinary one, which nothing matches.
+        terms = Terms.announced(announced) if protocol == "5" else Terms(has_shared=False)
+        return Session(client, protocol, terms, flags.session_present)
 
 
 def hang_up(client: Client) -> None:

@@ -45,7 +45,7 @@ class Terms:
         if not self.has_wildcards and ("+" in topic_filter or "#" in topic_filter):
             return "it takes no wildcards"
         if not self.has_shared and topic_filter.startswith("$share/"):
-            return "it has no shared subscriptions"
+            return "it announces no shared subscriptions, which need MQTT 5"
         return None if self.fits(topic_filter) else "its packets are too small"
 
     def weaknesses(self) -> Iterator[str]:

@@ -4,6 +4,7 @@ import threading
 import time
 
 from aggregator import ingest
+from aggregator.app import Pool
 from aggregator.settings import PoolFile
 from aggregator.store.database import Database
 from gateway.flexframe.records import rfc3339
@@ -49,3 +50,14 @@ def test_the_share_of_an_ingest_process_waits_for_it_until_it_retires(
             send(5, 6)
             wait_for(lambda: stored() == [1, 2, 3, 4, 5, 6])
         assert pool.archive.stored + pool.archive.repeated == 0
+
+
+def test_the_pool_keeps_the_samples_where_the_broker_cannot_say_that_it_shares_them(tmp_path):
+    with Mosquitto(tmp_path) as broker, Subscriber(broker.port, "x") as site:
+        table = {"state_dir": str(tmp_path / "pool"), "ingest": False}
+        mqtt = {"url": broker.url, "protocol": "3.1.1"}
+        pool = Pool(PoolFile.model_validate({"pool": table, "mqtt": mqtt}))
+        batch = {"stream": "s", "samples": [{"seq": 1, "time": rfc3339(time.time())}]}
+        site.publish("dergate/a/samples", json.dumps(batch), retain=True)
+        with pool.running():
+            wait_for(lambda: pool.archive.stored)
