@@ -10,10 +10,10 @@ from urllib.request import ProxyHandler, Request, build_opener
 from gateway.flexframe.records import rfc3339
 from tests.chromium import Chromium
 
-DEMO = "-m gateway pool demo --sites 5 --seconds 240"
+DEMO = "-m gateway pool demo --sites 4 --seconds 180"
 ORDERS = (
     ("fcr-evening", "fcr", 40, 10, 900),
-    ("peak", "balancing", [60, 30], 270, 300),
+    ("peak", "balancing", [60, 30], 210, 300),
     ("refill", "balancing", -50, 600, 300),
 )
 """Each has a market, its kW, the seconds until its start, and its length."""
@@ -32,7 +32,9 @@ def order_more(address: str, token: str) -> None:
 
 
 def main(picture: str) -> None:
-    with subprocess.Popen([sys.executable, *DEMO.split()], stdout=subprocess.PIPE) as demo:
+    command = [sys.executable, *DEMO.split()]
+    # The browser starts first, since on a small machine that would starve the emulated meters.
+    with Chromium() as browser, subprocess.Popen(command, stdout=subprocess.PIPE) as demo:
         assert demo.stdout
         lines = map(bytes.decode, demo.stdout)
 
@@ -43,11 +45,10 @@ def main(picture: str) -> None:
             address, token = last_word_after("page is at"), Path(last_word_after("token"))
             last_word_after("is ordered")
             order_more(address, token.read_text().strip())
+            browser.open(address, (1040, 900))
             last_word_after("is cut")
-            with Chromium() as browser:
-                browser.open(address, (1040, 900))
-                browser.wait(r"/\d\d s ago/.test(document.getElementById('sites').innerText)")
-                browser.screenshot(Path(picture))
+            browser.wait(r"/\d\d s ago/.test(document.getElementById('sites').innerText)")
+            browser.screenshot(Path(picture))
         finally:
             demo.terminate()
 
