@@ -139,6 +139,11 @@ class Gauge:
         return (power.power_kw if is_measured else held_kw) - share.baseline_kw
 
 
+def is_heard(site: Site | None, now: float) -> bool:
+    """Whether its newest sample is recent enough to be called a measurement of the present."""
+    return bool(site and site.live and now - _time_s(site.live.fields.get("time")) <= FRESH_S)
+
+
 def sampled_kw(share: Share, live: Heard, product: str, total_kw: float) -> float | None:
     """A DER's change from its baseline, less what the site's reserves have it do."""
     if not share.der:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from aggregator.fleet import Key, Site
-from aggregator.jobs.gauge import OF_SHARE, Gauge, Reading
+from aggregator.jobs.gauge import OF_SHARE, Gauge, Reading, is_heard
 from aggregator.jobs.job import Job, Means
 from aggregator.jobs.record import Dispatch, Share
 from aggregator.model import Market, Order
@@ -82,5 +82,10 @@ class MeasuredJob(Job):
         if now < self.order.start_s or not (is_whole or self._error_kw):
             record.basis = "planned"
         else:
-            is_assumed = any(s.kw_at(now) and self.is_assumed(s, now) for s in self.current(now))
+            sites = self.means.fleet.sites()
+            is_assumed = any(
+                self.is_assumed(share, now) or not is_heard(sites.get(share.site), now)
+                for share in self.current(now)
+                if share.kw_at(now)
+            )
             record.basis = "assumed" if is_assumed else "measured"

@@ -7,6 +7,7 @@ import numpy as np
 
 from aggregator.fleet import Key
 from aggregator.jobs.caps import swing_kw
+from aggregator.jobs.gauge import is_heard
 from aggregator.jobs.job import Job, Share
 from aggregator.methods.price import PriceSignal
 from gateway.flexframe.frame import Frame
@@ -60,7 +61,10 @@ class PriceJob(Job):
         made_kw = sum(self.means.fleet.power_kw(share.key) or 0.0 for share in shares)
         price = self._signal.update(now, made_kw, target_kw)
         record.short_kw = round(max(0.0, abs(made_kw - target_kw) - market.margin_kw), 3)
-        record.state, record.basis = "short" if record.short_kw else "met", "measured"
+        sites = self.means.fleet.sites()
+        is_fresh = all(is_heard(sites.get(share.site), now) for share in shares)
+        record.state = "short" if record.short_kw else "met"
+        record.basis = "measured" if is_fresh else "assumed"
         is_news = price != record.price_per_kwh or now - self._renewed_at >= self.means.lease_s / 3
         record.price_per_kwh, self._renewed_at = price, now if is_news else self._renewed_at
         for share in [each for each in shares if is_news or not each.commands]:

@@ -99,7 +99,7 @@ class Dispatch(BaseModel):
     basis: Literal["planned", "measured", "assumed"] = Field(
         default="planned",
         description="What `met` or `short` rests on. It is `planned` until the DERs have had their "
-        "time to respond, and `assumed` while a site that is out of reach is counted.",
+        "time to respond, and `assumed` while a site has sent no live sample for 3 s.",
     )
     is_over: bool = False
     short_kw: float = Field(default=0.0, description="The shortfall; in kvar for a power factor.")

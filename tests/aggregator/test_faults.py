@@ -66,7 +66,8 @@ def test_a_derated_sites_power_is_moved_within_five_seconds_and_stays_put(pool_o
     pool.run(1)
     assert pool.verdict("o") == ("met", "planned", 0)
     pool.run(9)
-    assert pool.verdict("o") == ("met", "measured", 0)
+    met = "met", "assumed" if is_metered else "measured", 0
+    assert pool.verdict("o") == met
     pool.sites["a"].plant.derating = 0.4
     pool.run(5)
     assert pool.power_kw() == approx({"a": 40, "b": 60}, abs=3)
@@ -74,7 +75,7 @@ def test_a_derated_sites_power_is_moved_within_five_seconds_and_stays_put(pool_o
     pool.sites["a"].plant.derating = 1
     shares = len(pool.dispatch("o").shares)
     assert pool.run(65, tick_s=5) == approx([100] * 130, abs=3)
-    assert (len(pool.dispatch("o").shares), pool.verdict("o")) == (shares, ("met", "measured", 0))
+    assert (len(pool.dispatch("o").shares), pool.verdict("o")) == (shares, met)
     pool.change("o", quantity_kw=190)
     assert pool.run(10)[-1] == approx(190, abs=3)
 
@@ -121,7 +122,9 @@ def test_a_site_out_of_reach_counts_until_its_lease_ends(pool_of, link):
     pool.order("o", "power", 80)
     pool.run(5)
     pool.sites["a"].link = link
-    given_kw = pool.run(50, tick_s=5)
+    given_kw = pool.run(5, tick_s=5)
+    assert pool.verdict("o") == ("met", "assumed", 0)
+    given_kw += pool.run(45, tick_s=5)
     assert pool.verdict("o") == ("met", "assumed", 0)
     given_kw += pool.run(12)
     assert sum(abs(kw - 80) > 8 for kw in given_kw) * STEP_S <= 1
