@@ -1,6 +1,7 @@
-"""amqtt, with two changes to how it hands out retained messages."""
+"""amqtt, with changes to how it hands out retained messages, and to a login that is given up."""
 
 import asyncio
+import contextlib
 from typing import Any
 
 from amqtt.broker import Broker
@@ -8,6 +9,13 @@ from amqtt.session import Session
 
 
 class DemoBroker(Broker):  # type: ignore[misc]
+    async def stream_connected(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str
+    ) -> None:
+        """A client that tries MQTT 5 first hangs up before amqtt has refused it."""
+        with contextlib.suppress(OSError):
+            await super().stream_connected(reader, writer, listener_name)
+
     async def _handle_message_delivery(
         self, client_session: Session, handler: Any, wait_deliver: asyncio.Future[Any]
     ) -> Any:
