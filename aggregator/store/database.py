@@ -5,6 +5,8 @@ from typing import Self
 
 from alembic import command
 from alembic.config import Config
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 
 from aggregator.store import format_1
@@ -32,9 +34,15 @@ class Database:
             format_1.convert(self.dialect)
 
     def _upgrade(self) -> None:
+        config = Config()
+        config.set_main_option("script_location", "aggregator.store:migrations")
+        # A process that joins a busy pool need not wait for its turn to write.
+        with self.dialect.transaction("read") as db:
+            found = MigrationContext.configure(db).get_current_revision()
+        if found == ScriptDirectory.from_config(config).get_current_head():
+            return
         with self.dialect.transaction("write") as db:
-            config = Config(attributes={"connection": db})
-            config.set_main_option("script_location", "aggregator.store:migrations")
+            config.attributes["connection"] = db
             try:
                 command.upgrade(config, "head")
             except CommandError as error:

@@ -22,10 +22,13 @@ _old = table("samples_1", *map(column, ("rowid", "site", "stream", "seq", "time_
 
 
 def convert(dialect: Dialect) -> None:
+    with dialect.transaction("read") as db:
+        if not inspect(db).has_table(_old.name):
+            return
     writer, count, told_at = Writer(dialect), 0, -PROGRESS_S
     while True:
         with dialect.transaction("write") as db:
-            if not inspect(db).has_table(_old.name):
+            if not inspect(db).has_table(_old.name):  # Another process has finished it.
                 return
             rows = db.execute(select(_old).order_by(_old.c.rowid).limit(ROWS_A_COMMIT)).all()
             if not rows:

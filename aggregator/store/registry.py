@@ -31,6 +31,7 @@ class RefusedError(Exception):
 class Registry:
     def __init__(self, db: Connection, dialect: Dialect) -> None:
         self.db, self._dialect = db, dialect
+        self._refs: dict[str, set[str]] = {}
 
     @classmethod
     @contextmanager
@@ -69,6 +70,11 @@ class Registry:
 
     def suggest(self, entry: Entry) -> bool:
         """What the pool has found by itself never replaces what a user has written."""
+        if entry.kind not in self._refs:  # After a restart, it finds a whole fleet again at once.
+            query = select(records.c.ref).where(records.c.kind == entry.kind)
+            self._refs[entry.kind] = set(self.db.scalars(query))
+        if entry.ref in self._refs[entry.kind]:
+            return False
         row = entry.kind, entry.ref, entry.model_dump_json()
         return bool(self._dialect.insert(self.db, records, [row], first=1))
 
@@ -108,6 +114,7 @@ class Registry:
             for name in [name for name, target in other.refers.items() if target == kind.kind]:
                 for user in self.all(other, {name: ref}, limit=1):
                     raise RefusedError(409, f'"{user.ref}" in {other.kind} refers to it')
+        self._refs.clear()
         for each in (kind.kind, *[_DISPATCH] * (kind is Order)):
             self.db.execute(records.delete().where(*_IS_NAMED), {"kind": each, "ref": ref})
 

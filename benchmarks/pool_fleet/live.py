@@ -1,7 +1,7 @@
 """Light sites on mosquitto against the installed commands, each of which is killed in turn."""
 
 import shutil
-import socket
+import subprocess
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
@@ -41,11 +41,21 @@ def run(
         running |= {"database": server.process} if server else {}
 
         def start(name: str) -> None:
-            running[name] = stack.enter_context(process(DERGATE, "pool", *commands[name]))
+            command = [str(each) for each in (DERGATE, "pool", *commands[name])]
+            with (folder / f"{name}.log").open("w") as log:
+                child = stack.enter_context(subprocess.Popen(command, stderr=log))
+            stack.callback(child.terminate)
+            running[name] = psutil.Process(child.pid)
+
+        def is_connected(name: str) -> bool:
+            text = (folder / f"{name}.log").read_text()
+            if running[name].status() == psutil.STATUS_ZOMBIE:
+                raise ChildProcessError(f"{name} has ended: {text[-2000:]}")
+            return '"connected"' in text
 
         for name in commands:
             start(name)
-        _wait(lambda: all(_talks_to(running[name], port) for name in commands))
+        _wait(lambda: all(map(is_connected, commands)))
         sites = stack.enter_context(closing(Sites(count, port, samples, seconds)))
         _wait(lambda: _online(web) == count)
         sites.start()
@@ -62,7 +72,7 @@ def run(
                 running[name].kill()
                 running[name].wait()
                 start(name)
-                _wait(partial(_talks_to, running[name], port))
+                _wait(partial(is_connected, name))
             time.sleep(max(0.0, next_at - time.monotonic()))
         sites.join()
         waited_s = _drain(database, sites.sent)
@@ -99,11 +109,6 @@ def _drain(database: Database, sent: int) -> float:
         before, moved_at = now, time.monotonic() if now > before else moved_at
         time.sleep(1)
     return time.monotonic() - started
-
-
-def _talks_to(client: psutil.Process, port: int) -> bool:
-    found = client.net_connections()
-    return any(each.family == socket.AF_INET and each.raddr == (HOST, port) for each in found)
 
 
 def _online(port: int) -> int | None:

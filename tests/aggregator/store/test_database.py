@@ -159,3 +159,8 @@ def test_no_error_shows_the_password(tmp_path, server, url):
     with pytest.raises((ValueError, DatabaseError), match="password") as caught:
         opened()
     assert "hunter2" not in str(caught.value)
+
+
+def test_a_process_joins_while_the_pool_is_in_a_long_write(database, tmp_path, url):
+    with Registry.opened(database, writes=True), Database(tmp_path / "pool", url) as joined:
+        assert everything(joined) == []
