@@ -12,11 +12,12 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from aggregator.signal import cover, merit
+from aggregator.signal import cover, handover, merit
 from aggregator.signal.member import Member
 from aggregator.signal.merit import Powers
 from aggregator.signal.terms import (
     LEASE_S,
+    RENEW_S,
     SIDES,
     Activation,
     Area,
@@ -28,7 +29,6 @@ from aggregator.signal.terms import (
     sign_of,
 )
 
-RENEW_S = 4.0
 UNDER_WAY_S = 0.5
 """A command that ends sooner could be over when it arrives, and its site would refuse it."""
 STALE_S = {"afrr": 3.0, "mfrr": 90.0}
@@ -62,6 +62,8 @@ class Follower:
             else:
                 signal = Signal(0.0, math.inf)
                 wanted = {each: 0.0 for each in members if self._is_in_reach(now, each)}
+            if self._ramps:
+                wanted = handover.paced(now, wanted, members)
             for member, power_kw in wanted.items():
                 if activation := _if_due(now, member, power_kw, signal.lapses_at):
                     member.tell(activation)
@@ -80,6 +82,7 @@ class Follower:
             for name, each in self._members.items()
             if any(each.standing_kw(now, sign) for sign in SIDES)
             or (self._is_in_reach(now, each) and _is_on_its_way(now, each))
+            or (self._ramps and now < each.ramp(now).ends_at)
             or (each.last and now < each.last.sent_at + LEASE_S + each.holding.delay_s)
         }
 
@@ -141,14 +144,14 @@ class Follower:
 
 def _is_on_its_way(now: float, member: Member) -> bool:
     report = member.holding.report
-    return bool(report and abs(report.activation_kw - member.told_kw(now)) > 0.01)
+    return bool(report and abs(report.activation_kw - member.aim_kw(now)) > 0.01)
 
 
 def _steadied(now: float, wanted: Powers, band: float, tolerance_kw: float) -> Powers:
     """Sites stay where they are if that is near enough, but for as few as put the total right."""
     found, gaps = dict(wanted), {}
     for each, kw in wanted.items():
-        told_kw = each.told_kw(now)
+        told_kw = each.aim_kw(now)
         sign = sign_of(told_kw or kw)
         available_kw = each.available_kw(now, sign)
         is_near = band == math.inf or (kw and abs(kw - told_kw) <= band * available_kw)

@@ -15,6 +15,7 @@ from aggregator.methods.coalition.offer import DEFAULT_COSTS_PER_KWH
 from aggregator.model import Assignment, Market, Order
 from aggregator.signal.terms import LEASE_S, PRODUCTS, SIDES, Holding, Product, Report, Side
 from aggregator.store.registry import Registry
+from gateway.control.products.frr import MfrrRules
 from gateway.flexframe.frame import Frame
 
 LASTING_H = 0.25
@@ -22,6 +23,7 @@ LATE_S = 3.0
 """A sample that is older when it comes shows a slow link or a slow clock, which would prolong a
 lease."""
 AHEAD_S = 60.0
+_USUAL_RAMP_S = MfrrRules().ramp_s
 _NAMES = {f"{product}_{side}" for product in PRODUCTS for side in SIDES.values()}
 
 
@@ -105,6 +107,7 @@ def holdings(
                 now + own.until_s - wall_s,
                 _cost_per_kwh(givers[sign], sign),
                 *_charge(givers[sign], sign, site.live),
+                _ramp_s(site, each) if product == "mfrr" else 0.0,
             )
         used = [givers[sign] for sign in SIDES if sides[sign].share_kw] or [givers[1]]
         powers = {f.type.name: f.active_power for each in used for f, _ in each if f.active_power}
@@ -173,6 +176,13 @@ def _givers(site: Site, product: str) -> list[tuple[Frame, float]]:
     powers = [(frame, power) for frame in site.frames.values() if (power := frame.active_power)]
     found = [(frame, kw) for frame, p in powers if (kw := p.reserves_kw.get(product, 0.0)) > 0]
     return found or [(frame, kw) for frame, p in powers if (kw := p.max_kw - p.min_kw) > 0]
+
+
+def _ramp_s(site: Site, product: str) -> float:
+    """A gateway whose frames do not say is taken to have the default."""
+    powers = (frame.active_power for frame in site.frames.values())
+    said_s = (each.mfrr_ramp_s.get(product) for each in powers if each and each.mfrr_ramp_s)
+    return max((s for s in said_s if s is not None and 0 <= s < math.inf), default=_USUAL_RAMP_S)
 
 
 def _cost_per_kwh(givers: Sequence[tuple[Frame, float]], sign: int) -> float:

@@ -6,7 +6,9 @@ offset, which it has at any power. Only what its delay cannot explain counts as 
 
 import math
 from collections import deque
+from itertools import zip_longest
 
+from aggregator.signal.ramp import Ramp
 from aggregator.signal.terms import LEASE_S, SIDES, Activation, Holding, Report, sign_of
 
 LINK_S = 0.2
@@ -29,6 +31,10 @@ class Member:
         """One that `ramps_itself` is judged by its gateway's ramp, and not by what it was told."""
         self.name, self.holding, self.offset_kw = name, holding, 0.0
         self._ramps_itself, self._counted_kw = ramps_itself, 0.0
+        self.goal_kw: float | None = None
+        """Where it is being led, while it is told only the next stretch of a handover."""
+        self._ramp, self._lack_kw = Ramp(), 0.0
+        """Its ramp before the commands that are remembered, and by how much it falls short."""
         self._told: list[Activation] = []
         self._reports: deque[Report] = deque()
         self._ceilings = dict.fromkeys(SIDES, (math.inf, 0.0))
@@ -41,6 +47,32 @@ class Member:
     def told_kw(self, at: float) -> float:
         found = next((each for each in reversed(self._told) if each.sent_at <= at), None)
         return found.power_kw if found and at < found.ends_at else 0.0
+
+    def aim_kw(self, now: float) -> float:
+        return self.told_kw(now) if self.goal_kw is None else self.goal_kw
+
+    def ramp_s(self, from_kw: float, to_kw: float) -> float:
+        sides = self.holding.sides
+        return max((sides[sign_of(kw)].ramp_s for kw in (from_kw, to_kw) if kw), default=0.0)
+
+    def ramp(self, now: float) -> Ramp:
+        """The one that its gateway is on, by what it was told."""
+        ramp = self._ramp
+        for each, later in zip_longest(self._told, self._told[1:]):
+            ramp = self._after(ramp, each, later.sent_at if later else now)
+        return ramp
+
+    def _after(self, ramp: Ramp, told: Activation, until: float) -> Ramp:
+        for at, to_kw in ((told.sent_at, told.power_kw), (told.ends_at, 0.0)):
+            if at <= until and to_kw != ramp.to_kw:
+                kw = ramp.kw_at(at)
+                ramp = Ramp(kw, to_kw, at, at + self.ramp_s(kw, to_kw))
+        return ramp
+
+    def given_kw(self, ramp_kw: float, goal_kw: float) -> float:
+        """On its way down, what it has failed to give is not there to hand over."""
+        sign = sign_of(ramp_kw)
+        return ramp_kw - sign * min(self._lack_kw, max(0.0, sign * (ramp_kw - goal_kw)))
 
     def tell(self, activation: Activation) -> None:
         self._told.append(activation)
@@ -81,7 +113,7 @@ class Member:
         self.holding, report = holding, holding.report
         memory_s = holding.delay_s + GRACE_S + LEASE_S
         while len(self._told) > 1 and self._told[1].sent_at < now - memory_s:
-            del self._told[0]
+            self._ramp = self._after(self._ramp, self._told.pop(0), self._told[0].sent_at)
         if not report or (self._reports and report.at <= self._reports[-1].at):
             return
         self._reports.append(report)
@@ -92,6 +124,11 @@ class Member:
             self.offset_kw = 0.0
         else:
             self._learn(report.at, report.measured_kw, self._due_kw(from_at, report.at))
+        if self._ramps_itself and report.measured_kw is not None:
+            sign = sign_of(kw := self.ramp(now).kw_at(report.at))
+            lack_kw = sign * (kw - report.measured_kw)
+            is_short = lack_kw > SHORT_SHARE * max(abs(kw), self._size_kw(sign))
+            self._lack_kw = lack_kw * is_short
 
     def _due_kw(self, from_at: float, to_at: float) -> list[float]:
         """Every power that it has had reason to give in this time."""

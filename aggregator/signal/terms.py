@@ -13,6 +13,7 @@ Area = str | None
 
 LEASE_S = 10.0
 """No site is told to give power further ahead than this."""
+RENEW_S = 4.0
 
 
 class Signal(NamedTuple):
@@ -48,6 +49,8 @@ class Side:
     """What its charge could keep up for a quarter of an hour."""
     fill: float = 0.5
     """The share of its storage that is left in this direction."""
+    ramp_s: float = 0.0
+    """What its gateway takes over each change of mFRR."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -90,6 +90,10 @@ class ActivePower(Record):
     reserves_kw: Annotated[
         dict[str, float], status("kW", "Its share of each product's maintained capacity")
     ]
+    mfrr_ramp_s: Annotated[
+        dict[str, float] | None,
+        setting("s", "The site's time for each change of `mfrr_up` and of `mfrr_down`"),
+    ] = None
 
 
 class ReactivePower(Record):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.config.mqtt import USUAL_PREFIX
 from gateway.config.site import Site
 from gateway.control.book import calendar
+from gateway.control.products.frr import MfrrRules
 from gateway.control.reporting import speeds
 from gateway.control.spec import CONSUMER_KINDS, WEATHER_KINDS, DerSpec, Response
 from gateway.flexframe import blocks
@@ -34,6 +35,11 @@ class FrameBuilder:
         self.spec = site.spec()
         self.ders = {der.name: der for der in self.spec.ders}
         self._products = speeds.frequency_products(self.spec)
+        self._mfrr_ramp_s = {
+            name: each.ramp_s
+            for name, each in self.spec.rules.items()
+            if isinstance(each, MfrrRules)
+        }
         self._connection = blocks.ConnectionPoint(
             nominal_hz=settings.frequency.nominal_hz, **settings.connection.model_dump()
         )
@@ -95,7 +101,7 @@ class FrameBuilder:
             ),
             connection_point=self._connection_point(moment),
             status=status,
-            active_power=_active_power(der, state, is_open, reserves_kw),
+            active_power=_active_power(der, state, is_open, reserves_kw, self._mfrr_ramp_s),
             reactive_power=_reactive_power(der, state, is_open),
             energy_storage=self._storage(der, state, moment.wall_s),
             primary_frequency_control=self._frequency_control(der, state, reserves_kw),
@@ -172,7 +178,11 @@ def _status(der: DerSpec, state: DerState, moment: Moment) -> blocks.Status:
 
 
 def _active_power(
-    der: DerSpec, state: DerState, is_open: bool, reserves_kw: dict[str, float]
+    der: DerSpec,
+    state: DerState,
+    is_open: bool,
+    reserves_kw: dict[str, float],
+    mfrr_ramp_s: dict[str, float],
 ) -> blocks.ActivePower:
     base_kw = state["baseline_kw"]
     low_kw, high_kw = _free_kw(der, state) if is_open and not der.startup else (base_kw, base_kw)
@@ -203,6 +213,7 @@ def _active_power(
         up_kw=up_kw,
         down_kw=down_kw,
         reserves_kw=reserves_kw,
+        mfrr_ramp_s=mfrr_ramp_s,
     )
 
 

@@ -12,6 +12,7 @@ from aggregator.signal.follower import Follower
 from aggregator.signal.holdings import Book, Span, holdings
 from aggregator.signal.standing import standing
 from aggregator.signal.terms import LEASE_S, Signal
+from benchmarks.pool_cases import frame
 from benchmarks.pool_signal.fleet import EPOCH_S, VirtualFleet, VirtualSite
 from gateway.flexframe.records import rfc3339
 from hil.faults import Fault
@@ -193,6 +194,40 @@ def test_mfrr_keeps_to_the_gateways_ramp_though_the_meters_are_noisy():
     sites = (battery(name, 0.05, "bench.noise_kw = 1.5", "mfrr", 100, tables) for name in "ab")
     given_kw = Trial(*sites, product="mfrr").run(90, 120)
     assert given_kw == approx([min(120, 2 * second) for second in range(90)], abs=5)
+
+
+def ramping(*ramps_s):
+    """The first site is the cheaper, and gives 60 kW."""
+    sites = (
+        battery(name, cost, product="mfrr", tables=f"products.mfrr_up.ramp_s = {ramp_s}")
+        for name, cost, ramp_s in zip("ab", (0.05, 0.09), ramps_s, strict=True)
+    )
+    trial = Trial(*sites, product="mfrr")
+    trial.run(ramps_s[0] + 3, 60)
+    return trial
+
+
+@pytest.mark.parametrize("ramps_s", [(10, 40), (40, 10)])
+def test_a_handover_between_unequal_ramps_keeps_the_total(ramps_s):
+    trial = ramping(*ramps_s)
+    frames = trial.sites["b"].heard.frames
+    free = frames["unit"].cost.model_copy(update={"up_cost_per_kwh": 0.0})
+    frames["unit"] = frames["unit"].model_copy(update={"cost": free})
+    trial.sites["b"].send_frames = lambda now: None
+    assert trial.run(45, 60) == approx([60] * 45, abs=3)
+    assert trial.given_kw() == approx([0, 60], abs=0.5)
+
+
+def test_a_quick_site_replaces_a_lost_one_as_that_ramps_down():
+    trial = ramping(40, 10)
+    trial.sites["a"].is_linked = trial.sites["a"].heard.online = False
+    assert trial.run(55, 60) == approx([60] * 55, abs=3)
+    assert trial.given_kw() == approx([0, 60], abs=0.5)
+
+
+def test_a_gateway_that_does_not_tell_its_ramp_has_the_default():
+    site = Site(frames={"battery": frame("s", "battery", -100, 100)})
+    assert holdings("mfrr", Book(), {"s": site}, ["s"], 0.0, EPOCH_S)["s"].sides[1].ramp_s == 600
 
 
 def seen(age_s=0.0, **changes):
