@@ -9,8 +9,11 @@ import numpy as np
 from aggregator.fleet import Key
 from aggregator.jobs.record import Dispatch, Share, Terms
 from aggregator.model import Market, Order
+from aggregator.signal.due import Sale, due
+from aggregator.store import signals
 from aggregator.store.registry import RefusedError, Registry
 from aggregator.store.series import MAX_ASSET_SECONDS, Values, sampled
+from gateway.analysis.delivery.kpis import Figures
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.rules import Tolerances, channel
 from gateway.analysis.delivery.series import Delivery
@@ -23,6 +26,23 @@ SAMPLES_S = 6.0
 """The newest seconds are still on their way."""
 BESIDE_S = -5.0, 0.0, 2.0
 """Around a step of another order on the same DER, that order's power may be anywhere between."""
+_AGAINST = {
+    "order": "It is judged against the power that was ordered.",
+    "signal": "It is judged against its part of the TSO's signal, as the pool stored it.",
+    "activations": "It is judged against the sites' own activations, as no signal is stored for "
+    "it. A request that never reached the sites does not show.",
+}
+
+
+class OrderReport(Report):
+    def __init__(self, order: Order, product: str, against: str) -> None:
+        super().__init__(f"order {order.ref}", Tolerances())
+        self.against = against
+        if product == "power" or PRODUCTS[product].signal:
+            self.notes.append(_AGAINST[against])
+
+    def figures(self) -> Figures:
+        return super().figures() | {"judged_against": self.against}
 
 
 def given_kw(
@@ -57,11 +77,7 @@ def given_kw(
 def report(registry: Registry, order: Order, now: float | None = None) -> Report:
     """A share with no data gave nothing. Power is judged by FCR's corridor, the strictest."""
     product = registry.get(Market, order.market).product
-    record = Dispatch.model_validate(registry.dispatch(order.ref))
-    record.anchor(order.start_s, order.step_s)
-    end_s = order.end_s
-    if record.state == "cancelled":
-        end_s = min(end_s, max((share.end_s for share in record.shares), default=end_s))
+    record, end_s = _record(registry, order)
     seconds = np.arange(order.start_s + 0.5, min(end_s, (now or time.time()) - SAMPLES_S))
     ordered_kw = _ordered_kw(order, record, seconds)
     if product == "power_factor" or not record.shares or not ordered_kw.any():
@@ -70,11 +86,13 @@ def report(registry: Registry, order: Order, now: float | None = None) -> Report
         raise RefusedError(422, f"it has over {MAX_ASSET_SECONDS:,} seconds of shares")
     times = seconds, np.ones(len(seconds))
     if product == "power":
-        found = _power(registry, record, seconds, ordered_kw)
+        found, against = _power(registry, record, seconds, ordered_kw), "order"
     else:
-        found = _reserve(registry, record, product, seconds, ordered_kw)
+        found, against = _reserve(registry, record, product, seconds, ordered_kw), "activations"
+        if PRODUCTS[product].signal and _apply_signal(registry, order, record, found):
+            against = "signal"
     requested_kw, change_kw = found.requested_kw, found.given_kw
-    judged, window = Report(f"order {order.ref}", Tolerances()), Window(*times)
+    judged, window = OrderReport(order, product, against), Window(*times)
     if product != "power":
         edges_kw = channel(product, judged.tolerances.rule(product), window, requested_kw)
         claim = Claim(requested_kw, edges_kw, ordered_kw, np.zeros(len(seconds)))
@@ -82,6 +100,47 @@ def report(registry: Registry, order: Order, now: float | None = None) -> Report
     judged.add(window, [found])
     judged.finish()
     return judged
+
+
+def _record(registry: Registry, order: Order) -> tuple[Dispatch, float]:
+    """With the time at which the order ended."""
+    record = Dispatch.model_validate(registry.dispatch(order.ref))
+    record.anchor(order.start_s, order.step_s)
+    end_s = order.end_s
+    if record.state == "cancelled":
+        end_s = min(end_s, max((share.end_s for share in record.shares), default=end_s))
+    return record, end_s
+
+
+def _apply_signal(registry: Registry, order: Order, record: Dispatch, found: Delivery) -> bool:
+    """Whether one is stored. With or without, what was due while the pool was down is missing."""
+    seconds, others = np.asarray(found.time_s, float), []
+    for market in registry.all(Market, {"product": found.product}):
+        for each in registry.all(Order, {"market": market.ref}):
+            if each.ref != order.ref and each.start_s <= seconds[-1] and each.end_s > seconds[0]:
+                theirs, end_s = _record(registry, each)
+                if theirs.shares:
+                    is_on = (seconds >= each.start_s) & (seconds < end_s)
+                    kw = is_on * _ordered_kw(each, theirs, seconds)
+                    others.append(Sale(each.control_area, kw, _told_kw(theirs, seconds)))
+    own = Sale(order.control_area, _ordered_kw(order, record, seconds), _told_kw(record, seconds))
+    is_known, kept_since_s = signals.uptime(registry, seconds)
+    if stored := due(registry, found.product, seconds, own, others):
+        found.requested_kw, found.given_kw = stored
+        found.power_kw = found.baseline_kw + np.nan_to_num(found.given_kw)
+    else:
+        is_known |= seconds < kept_since_s
+    found.requested_kw = np.where(is_known | (own.ordered_kw == 0), found.requested_kw, np.nan)
+    return stored is not None
+
+
+def _told_kw(record: Dispatch, seconds: Values) -> dict[str, Values]:
+    """Each site's shares of a reserve."""
+    found: dict[str, Values] = defaultdict(lambda: np.zeros(len(seconds)))
+    for share in record.shares:
+        is_on = (seconds >= share.start_s) & (seconds < share.last_s)
+        found[share.site] += is_on * _steps_kw(share.amounts, share.origin_s, share.step_s, seconds)
+    return dict(found)
 
 
 def _ordered_kw(order: Order, record: Dispatch, seconds: Values) -> Values:
@@ -130,16 +189,9 @@ def _reserve(
 
     Of a site that has sold more than this order's share, the order gets its proportion.
     """
-    by_site: dict[str, list[Share]] = defaultdict(list)
-    for share in record.shares:
-        by_site[share.site].append(share)
     activated_kw, weight_kw, shared_kw, power_kw, baseline_kw, held_kw = np.zeros((6, len(seconds)))
     is_heard, is_called = ordered_kw == 0, PRODUCTS[product].signal is not None
-    for site, shares in by_site.items():
-        told_kw = np.zeros(len(seconds))
-        for share in shares:
-            is_on = (seconds >= share.start_s) & (seconds < share.last_s)
-            told_kw += is_on * _steps_kw(share.amounts, share.origin_s, share.step_s, seconds)
+    for site, told_kw in _told_kw(record, seconds).items():
         own = np.flatnonzero(told_kw)
         read = partial(sampled, registry, site, seconds=seconds[own])
         sold_kw, maintained_kw, activation_kw = (

@@ -10,6 +10,7 @@ from aggregator.signal.standing import Standing
 from aggregator.signal.terms import Product
 from aggregator.store.database import Database
 from aggregator.store.registry import RefusedError, Registry
+from aggregator.store.signals import MAX_LEASE_S
 
 
 class ActivationRequest(BaseModel):
@@ -20,7 +21,9 @@ class ActivationRequest(BaseModel):
     product: Product
     power_kw: Amount = Field(description="The change from the baselines. Positive is injection.")
     control_area: Ref | None = None
-    lease_s: float = Field(default=30.0, ge=1, le=3600, description="It lapses after this long.")
+    lease_s: float = Field(
+        default=30.0, ge=1, le=MAX_LEASE_S, description="It lapses after this long."
+    )
 
 
 def add_activations(app: FastAPI, database: Database, activator: Activator) -> None:

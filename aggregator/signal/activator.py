@@ -1,6 +1,7 @@
 """Runs the followers on the real clock, and sends what they decide.
 
-One thread follows and another reads the orders, so a slow database never holds up a signal.
+One thread follows. Others read the orders and store the signal, so a slow database never holds
+up a signal.
 """
 
 import threading
@@ -12,6 +13,7 @@ import structlog
 from aggregator.fleet import Fleet
 from aggregator.link.broker_link import Link, Sent
 from aggregator.signal.follower import Follower
+from aggregator.signal.history import History
 from aggregator.signal.holdings import Book, holdings, read_book
 from aggregator.signal.standing import Standing, standing
 from aggregator.signal.terms import PRODUCTS, Activation, Area, Part, Product, Signal
@@ -27,7 +29,8 @@ log = structlog.get_logger()
 
 class Activator:
     def __init__(self, database: Database, link: Link, fleet: Fleet) -> None:
-        self.jobs = self.follow, self.watch_orders
+        self.history = History(database)
+        self.jobs = self.follow, self.watch_orders, self.history.run
         self.stepped_at = time.monotonic()
         self._database, self._link, self._fleet = database, link, fleet
         self._followers = {each: Follower(each, self.stepped_at) for each in PRODUCTS}
@@ -44,6 +47,7 @@ class Activator:
             if area not in signals:
                 log.info("a signal has begun", product=product, control_area=area)
             self._signals[product] = signals | {area: Signal(power_kw, time.monotonic() + lease_s)}
+            self.history.note(product, area, power_kw, time.time(), lease_s)
         self._has_news.set()
 
     def standing(self, product: Product, area: Area) -> Standing:
@@ -90,6 +94,7 @@ class Activator:
                 sent = self._link.send(each.site, "activation", None, product=product, **terms)
                 self._unanswered.append((product, each, sent))
             self._parts[product] = follower.parts(now)
+        self.history.note_up(wall_s)
         self.stepped_at = now
 
     def _in_force(self, product: Product, now: float) -> dict[Area, Signal]:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select
 from aggregator.store.database import FILE_NAME, Database, DatabaseError
 from aggregator.store.packing import Fields
 from aggregator.store.reader import everything
-from aggregator.store.tables import records
+from aggregator.store.tables import records, signals, uptimes
 from aggregator.store.writer import ROWS_A_COMMIT, Sample, Writer
 
 MOVED_NAME = f"{FILE_NAME}.moved"
@@ -42,6 +42,7 @@ def move(state_dir: Path, url: str) -> dict[str, int]:
         source.dialect.transaction("read") as db,
     ):
         counts = {"records": _copy_records(db, target), "samples": _copy_samples(db, target)}
+        _copy_signals(db, target)
     path.rename(state_dir / MOVED_NAME)
     return counts
 
@@ -60,6 +61,14 @@ def _copy_records(source: Connection, target: Database) -> int:
         if rows:
             target.dialect.insert(db, records, rows, key=["kind", "ref"], first=1)
     return len(rows)
+
+
+def _copy_signals(source: Connection, target: Database) -> None:
+    for table, key in ((signals, []), (uptimes, ["from_us"])):
+        found = source.execute(select(table), execution_options={"yield_per": ROWS_A_COMMIT})
+        for rows in found.partitions():
+            with target.dialect.transaction("append") as db:
+                target.dialect.insert(db, table, [tuple(row) for row in rows], key)
 
 
 def _copy_samples(source: Connection, target: Database) -> int:

@@ -3,6 +3,7 @@
 from sqlalchemy import (
     BigInteger,
     Column,
+    Double,
     Integer,
     LargeBinary,
     MetaData,
@@ -76,3 +77,19 @@ arrivals = Table(
     Column("sites", LargeBinary, nullable=False),
 )
 """The sites with samples that a minute's roll-ups do not hold yet."""
+signals = Table(
+    "signals",
+    metadata,
+    Column("product", Text, primary_key=True),
+    Column("time_us", BigInteger, primary_key=True),
+    Column("area", Text, primary_key=True),
+    Column("power_kw", Double, nullable=False),
+    Column("lapses_us", BigInteger, nullable=False),
+)
+uptimes = Table(
+    "uptimes",
+    metadata,
+    Column("from_us", BigInteger, primary_key=True, autoincrement=False),
+    Column("until_us", BigInteger, nullable=False),
+)
+"""The times for which `signals` holds every value that the pool was sent."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import structlog
 from sqlalchemy import func, select
 
+from aggregator.store import signals
 from aggregator.store.database import Database, DatabaseError
 from aggregator.store.reader import pack_ids, site_ids
 from aggregator.store.rollups import roll_up
@@ -58,6 +59,8 @@ class Upkeep:
 
     def _drop(self, kept: range) -> Iterator[None]:
         dialect, is_beyond = self._database.dialect, ~templates.c.day.between(kept[0], kept[-1])
+        with dialect.transaction("append") as db:
+            signals.drop_days(db, kept)
         with dialect.transaction("read") as db:
             if not db.scalar(select(func.count()).where(is_beyond)):
                 return
