@@ -12,6 +12,7 @@ from aggregator.delivery import given_kw
 from aggregator.fleet import Fleet, Key
 from aggregator.jobs import outbox
 from aggregator.jobs.bids import BidsJob
+from aggregator.jobs.fcr_d import FcrDJob
 from aggregator.jobs.job import Dispatch, Job, Means, Share
 from aggregator.jobs.power import PowerJob
 from aggregator.jobs.power_factor import MeteredPowerFactorJob, PowerFactorJob
@@ -30,7 +31,12 @@ GATHER_S = 2.0
 """After a connect the retained frames take a moment, and meanwhile every site looks lost."""
 RETURN_S = 7.0
 """After an outage of the broker, the sites take up to 5 s to try it again."""
-_BY_PRODUCT: dict[str, type[Job]] = {"power": PowerJob, "power_factor": PowerFactorJob}
+_BY_PRODUCT: dict[str, type[Job]] = {
+    "power": PowerJob,
+    "power_factor": PowerFactorJob,
+    "fcr_d_up": FcrDJob,
+    "fcr_d_down": FcrDJob,
+}
 _BY_METHOD: dict[str, type[Job]] = {"price": PriceJob, "bids": BidsJob}
 
 log = structlog.get_logger()

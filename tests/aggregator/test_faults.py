@@ -12,10 +12,15 @@ from tests.aggregator.virtual_pool import STEP_S, Killed, pool_of
 __all__ = ["pool_of"]
 
 
+def booked(pool):
+    """The gateways' orders, but for FCR-D's last volume, which is over within seconds."""
+    orders = [o for each in pool.sites.values() for o in each.gateway.handler.orders.values()]
+    return [o for o in orders if o.power_kw[0] > 1e-3 or o.end_s > pool.now + 8]
+
+
 def open_kw(pool):
     """What the gateways' books hold at this moment."""
-    orders = [o for each in pool.sites.values() for o in each.gateway.handler.orders.values()]
-    return sum(o.power_kw[0] for o in orders if o.start_s <= pool.now < o.end_s)
+    return sum(o.power_kw[0] for o in booked(pool) if o.start_s <= pool.now < o.end_s)
 
 
 @pytest.mark.parametrize(("product", "kw"), [("fcr_d_up", [120, 60]), ("power", 120)])
@@ -48,7 +53,7 @@ def test_a_kill_at_any_step_doubles_nothing_and_orphans_nothing(pool_of, product
             assert open_kw(pool) == approx(90), kill_at
             pool.change(ref, status="cancelled")
             pool.run(1.5)
-        assert not any(each.gateway.handler.orders for each in pool.sites.values()), kill_at
+        assert not booked(pool), kill_at
         assert pool.dispatch(ref).is_over
         assert not pool.dispatch(ref).refusals
         if next(steps) <= kill_at:
