@@ -120,9 +120,9 @@ def measure_signal(signal: Standing, stakes: dict[str, Stake]) -> Measured:
     for name, site in signal.sites.items():
         stakes.setdefault(name, Stake()).share_kw += site.told_kw
     is_blind = signal.measured_kw is None and bool(signal.requested_kw)
-    return Measured(
-        signal.requested_kw or 0.0, signal.measured_kw or 0.0, signal.assumed_kw, is_blind=is_blind
-    )
+    is_blind |= signal.assumed_kw is None
+    measured_kw, assumed_kw = signal.measured_kw or 0.0, signal.assumed_kw or 0.0
+    return Measured(signal.requested_kw or 0.0, measured_kw, assumed_kw, is_blind=is_blind)
 
 
 def _given_kw(

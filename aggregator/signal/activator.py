@@ -35,10 +35,11 @@ class Activator:
         self._database, self._link, self._fleet = database, link, fleet
         self._followers = {each: Follower(each, self.stepped_at) for each in PRODUCTS}
         self._signals: dict[Product, dict[Area, Signal]] = {each: {} for each in PRODUCTS}
-        self._parts: dict[Product, dict[str, Part]] = {each: {} for each in PRODUCTS}
+        self._parts: dict[Product, dict[str, Part]] = {}
         self._unanswered: list[tuple[Product, Activation, Sent]] = []
         self._refusals: dict[Product, dict[str, str | None]] = {each: {} for each in PRODUCTS}
-        self._book, self._lock, self._has_news = Book(), threading.Lock(), threading.Event()
+        self._book: Book | None = None
+        self._lock, self._has_news = threading.Lock(), threading.Event()
 
     def request(self, product: Product, area: Area, power_kw: float, lease_s: float) -> None:
         """From any thread. It replaces the signal of that product and area."""
@@ -53,7 +54,7 @@ class Activator:
     def standing(self, product: Product, area: Area) -> Standing:
         now = time.monotonic()
         signals = self._in_force(product, now)
-        parts, refusals = self._parts[product], self._refusals[product]
+        parts, refusals = self._parts.get(product), self._refusals[product]
         return standing(product, area, signals, parts, refusals, time.time() - now)
 
     def standings(self) -> list[Standing]:
@@ -81,14 +82,19 @@ class Activator:
 
     def read_orders(self) -> None:
         with Registry.opened(self._database) as registry:
-            self._book = read_book(registry, time.time())
+            before, self._book = self._book, read_book(registry, time.time())
+        if before is None:
+            self._has_news.set()
 
     def step(self) -> None:
         self._note_answers()
         sites = self._fleet.sites()
-        now, wall_s = time.monotonic(), time.time()
+        now, wall_s, book = time.monotonic(), time.time(), self._book
+        if book is None:
+            self.stepped_at = now
+            return
         for product, follower in self._followers.items():
-            found = holdings(product, self._book, sites, follower.engaged(now), now, wall_s)
+            found = holdings(product, book, sites, follower.engaged(now), now, wall_s)
             for each in follower.step(now, self._in_force(product, now), found):
                 terms = {"power_kw": each.power_kw, "end": wall_s + each.ends_at - now}
                 sent = self._link.send(each.site, "activation", None, product=product, **terms)

@@ -5,7 +5,8 @@ Invariants:
   signal lasts, or than it holds the capacity.
 - A site that is out of reach is told nothing, and counts as giving the most that it may have been
   told, until that lease ends. So its part is never given twice.
-- The same goes for what an earlier run of the pool may have left running.
+- The same goes for what an earlier run of the pool may have left running. That is renewed as
+  soon as the signal is back, and until then left to run out.
 """
 
 import math
@@ -31,6 +32,8 @@ from aggregator.signal.terms import (
 
 UNDER_WAY_S = 0.5
 """A command that ends sooner could be over when it arrives, and its site would refuse it."""
+GATHER_S = 3.0
+"""After a start, the sites' first samples take this long."""
 STALE_S = {"afrr": 3.0, "mfrr": 90.0}
 """mFRR is slow enough for a metered site, which reports once a minute."""
 DEAD_BAND = {"afrr": 0.02, "mfrr": 0.1}
@@ -42,6 +45,7 @@ TOLERANCE = {"afrr": 0.0005, "mfrr": 0.005}
 class Follower:
     def __init__(self, product: Product, started_at: float) -> None:
         self._product, self._unknown_until = product, started_at + LEASE_S
+        self._gathered_at = started_at + GATHER_S
         self._ramps = product == "mfrr"
         """A gateway takes minutes over each change of mFRR, so no site can stand in for another."""
         self._members: dict[str, Member] = {}
@@ -61,7 +65,8 @@ class Follower:
                 wanted = self._wanted(now, signal.power_kw, members)
             else:
                 signal = Signal(0.0, math.inf)
-                wanted = {each: 0.0 for each in members if self._is_in_reach(now, each)}
+                reached = (each for each in members if self._is_in_reach(now, each))
+                wanted = {each: 0.0 for each in reached if not _inherited_kw(now, each)}
             if self._ramps:
                 wanted = handover.paced(now, wanted, members)
             for member, power_kw in wanted.items():
@@ -96,8 +101,9 @@ class Follower:
             if report and is_in_reach:
                 measured_kw = report.measured_kw
                 assumed_kw = report.activation_kw if measured_kw is None else 0.0
+            known_kw = assumed_kw if report or now >= self._unknown_until else None
             found[name] = Part(
-                each.holding, is_in_reach, available_kw, told_kw, measured_kw, assumed_kw
+                each.holding, is_in_reach, available_kw, told_kw, measured_kw, known_kw
             )
         return found
 
@@ -120,7 +126,9 @@ class Follower:
         size_kw = min(abs(power_kw), held_kw[sign])
         if now < self._unknown_until:
             unheard = (each.holding for each in members if not each.holding.report)
-            size_kw = max(0.0, size_kw - sum(each.sides[sign].share_kw for each in unheard))
+            left_kw = size_kw - sum(each.sides[sign].share_kw for each in unheard)
+            told_kw = sum(sign * each.told_kw(now) for each in members)
+            size_kw = max(0.0, left_kw, min(size_kw, told_kw) * (now < self._gathered_at))
         reached = [each for each in members if self._is_in_reach(now, each)]
         away = (each for each in members if not self._is_in_reach(now, each))
         # Each change starts a gateway's ramp anew, so what can wait does, until all have arrived.
@@ -140,6 +148,12 @@ class Follower:
         for tier in tiers:
             found |= _steadied(now, {each: wanted[each] for each in tier}, band, tolerance_kw)
         return found
+
+
+def _inherited_kw(now: float, member: Member) -> float:
+    """What an earlier run told it, as long as it holds the capacity for that."""
+    kw = member.told_kw(now) if member.last and member.last.is_inherited else 0.0
+    return kw if abs(kw) <= member.holding.sides[sign_of(kw)].held_kw + 0.01 else 0.0
 
 
 def _is_on_its_way(now: float, member: Member) -> bool:
@@ -174,7 +188,7 @@ def _if_due(now: float, member: Member, power_kw: float, lapses_at: float) -> Ac
         ends_at = min(ends_at, lapses_at, member.holding.sides[sign_of(power_kw)].until)
     if ends_at < now + UNDER_WAY_S:
         return None
-    if last and power_kw and power_kw == member.told_kw(now):
+    if last and not last.is_inherited and power_kw and power_kw == member.told_kw(now):
         is_old = last.ends_at - now <= LEASE_S - RENEW_S and ends_at > last.ends_at + UNDER_WAY_S
         if not is_old and last.ends_at <= ends_at + UNDER_WAY_S:
             return None

@@ -60,9 +60,11 @@ class TsoStation:
         age_s = time.monotonic() - self._activator.stepped_at
         found: dict[str, float | None] = {}
         sites: dict[str, SiteStanding] = {}
+        is_read = True
         for product in PRODUCTS:
             each = self._activator.standing(product, self._area)
             sites |= each.sites
+            is_read &= each.held_up_kw is not None
             found |= {
                 f"{product}_kw": each.measured_kw,
                 f"{product}_requested_kw": each.requested_kw or 0.0,
@@ -73,8 +75,8 @@ class TsoStation:
                 f"{product}_down_sold_kw": each.held_down_kw,
             }
         measured = [each for each in sites.values() if each.power_kw is not None]
-        found["sites_unmeasured"] = len(sites) - len(measured)
-        if measured or not sites:
+        found["sites_unmeasured"] = len(sites) - len(measured) if is_read else None
+        if measured or (is_read and not sites):
             found["power_kw"] = sum(each.power_kw or 0.0 for each in measured)
             found["baseline_kw"] = sum(each.baseline_kw or 0.0 for each in measured)
         return Snapshot(time.time() - age_s, found.get)

@@ -76,6 +76,11 @@ class Activation:
     ends_at: float
     is_accepted: bool = False
 
+    @property
+    def is_inherited(self) -> bool:
+        """An earlier run of the pool sent it, so it may end at any time before `ends_at`."""
+        return self.sent_at == -math.inf
+
 
 class Part(NamedTuple):
     """What a site does for a product, as far as the pool knows."""
@@ -85,8 +90,8 @@ class Part(NamedTuple):
     available_kw: Mapping[int, float]
     told_kw: float
     measured_kw: float | None
-    assumed_kw: float
-    """What it counts as giving while it is not measured."""
+    assumed_kw: float | None
+    """What it counts as giving while it is not measured. None until it is heard after a start."""
 
 
 def sign_of(power_kw: float) -> int:

@@ -119,3 +119,10 @@ def test_a_bad_request_names_its_cause_and_moves_nothing(held):
     del held.api.headers["Authorization"]
     assert held.request().status_code == 401
     assert held.step() == {}
+
+
+def test_nothing_is_said_to_be_zero_before_the_orders_are_read(make_pool):
+    pool, api = make_pool()
+    pool.activator.step()
+    found = api.get("/activations/").json()[0]
+    assert {value for key, value in found.items() if key.endswith("_kw")} == {None}

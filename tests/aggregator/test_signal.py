@@ -119,6 +119,27 @@ def test_a_restarted_pool_does_not_double_what_it_had_ordered(two, is_heard):
     assert given_kw[-1] == approx(80, abs=0.5)
 
 
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_restarted_pool_renews_the_leases_that_it_finds_before_they_end(two, is_late):
+    two.run(4, 120)
+    two.follower, two.signals = None, {}
+    two.run(3)
+    two.follower = Follower("afrr", two.fleet.now)
+    assert two.run(is_late) + two.run(8, 120) == approx([120] * (8 + is_late), abs=0.5)
+
+
+def test_a_site_that_is_not_yet_heard_after_a_restart_is_unknown_and_lowers_no_other(two):
+    two.run(4, 120)
+    two.sites["cheap"].is_linked = False
+    two.fleet.second(None, {})
+    two.sites["cheap"].heard.live, two.follower = None, Follower("afrr", two.fleet.now)
+    two.signals[None] = Signal(110, two.fleet.now + 30)
+    assert two.run(2) == approx([120, 120], abs=0.5)
+    found = two.standing()
+    assert found.held_up_kw == 200
+    assert found.assumed_kw is found.short_kw is found.available_up_kw is None
+
+
 @pytest.mark.parametrize(("after_s", "then_kw"), [(4, 70), (5, 70), (7, 70), (5, 30), (6, 95)])
 def test_a_site_out_of_reach_is_replaced_only_when_its_lease_ends(two, then_kw, after_s):
     two.run(after_s, 70)
