@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from aggregator.attribution import SiteSeconds
 from aggregator.fleet import Key
+from aggregator.jobs.gauge import OF_SHARE
 from aggregator.jobs.record import Dispatch, Share, Terms
 from aggregator.model import Market, Order
 from aggregator.signal.due import Sale, due
@@ -16,7 +18,7 @@ from aggregator.store.series import MAX_ASSET_SECONDS, Values, sampled
 from gateway.analysis.delivery.kpis import Figures
 from gateway.analysis.delivery.report import Report
 from gateway.analysis.delivery.rules import Tolerances, channel
-from gateway.analysis.delivery.series import Delivery
+from gateway.analysis.delivery.series import Delivery, Lookback
 from gateway.analysis.delivery.sharing import Claim
 from gateway.analysis.delivery.timeline import Window
 from gateway.analysis.delivery.unknown_past import in_doubt
@@ -26,6 +28,8 @@ SAMPLES_S = 6.0
 """The newest seconds are still on their way."""
 BESIDE_S = -5.0, 0.0, 2.0
 """Around a step of another order on the same DER, that order's power may be anywhere between."""
+RIDING_S = 30.0
+"""A DER's part of its site's reserves is judged over this time."""
 _AGAINST = {
     "order": "It is judged against the power that was ordered.",
     "signal": "It is judged against its part of the TSO's signal, as the pool stored it.",
@@ -36,7 +40,9 @@ _AGAINST = {
 
 class OrderReport(Report):
     def __init__(self, order: Order, product: str, against: str) -> None:
-        super().__init__(f"order {order.ref}", Tolerances())
+        # No grid code applies to power, so it has the accuracy with which an order is `met`.
+        tolerances = Tolerances(meter=OF_SHARE) if product == "power" else Tolerances()
+        super().__init__(f"order {order.ref}", tolerances)
         self.against = against
         if product == "power" or PRODUCTS[product].signal:
             self.notes.append(_AGAINST[against])
@@ -46,12 +52,17 @@ class OrderReport(Report):
 
 
 def given_kw(
-    registry: Registry, share: Share, seconds: Values, requested_kw: Values | float | None
+    registry: Registry,
+    share: Share,
+    seconds: Values,
+    requested_kw: Values | float | None,
+    lag_kw: Values | None = None,
 ) -> Values:
     """A DER's change from its baseline, less what the site's reserves had it do meanwhile.
 
     Samples have activation only for the site. The DER's part is its request beyond its share.
-    Orders that share the DER also share its error.
+    An error within that part of the site's `lag_kw` is the reserves'. Orders that share the DER
+    share the rest.
     """
     read = partial(sampled, registry, share.site, seconds=seconds)
     change_kw = read(["ders", share.der or "", "power_kw"]) - share.baseline_kw
@@ -69,13 +80,18 @@ def given_kw(
     beyond_kw = np.where(np.isnan(wanted_kw), sent_kw, wanted_kw) - share.baseline_kw - requested_kw
     own_kw = np.clip(beyond_kw - beside_kw, np.minimum(site_kw, 0), np.maximum(site_kw, 0))
     change_kw -= np.nan_to_num(own_kw)
+    if lag_kw is not None and lag_kw.any():
+        recent = Lookback(seconds, RIDING_S)
+        own, site = (recent.pick(np.fmax, abs(np.nan_to_num(kw))) for kw in (own_kw, site_kw))
+        low_kw, high_kw = lag_kw * own / np.maximum(site, 1e-9)
+        change_kw -= np.clip(change_kw - requested_kw, low_kw, high_kw)
     theirs = abs(beside_kw) / np.maximum(abs(beside_kw) + np.abs(requested_kw), 1e-9)
     found: Values = change_kw - theirs * (change_kw - requested_kw)
     return found
 
 
 def report(registry: Registry, order: Order, now: float | None = None) -> Report:
-    """A share with no data gave nothing. Power is judged by FCR's corridor, the strictest."""
+    """A share with no data gave nothing. Power has FCR's times, the strictest."""
     product = registry.get(Market, order.market).product
     record, end_s = _record(registry, order)
     seconds = np.arange(order.start_s + 0.5, min(end_s, (now or time.time()) - SAMPLES_S))
@@ -84,15 +100,19 @@ def report(registry: Registry, order: Order, now: float | None = None) -> Report
         raise RefusedError(409, "this order has delivered no active power that could be judged")
     if len(seconds) * len({share.key for share in record.shares}) > MAX_ASSET_SECONDS:
         raise RefusedError(422, f"it has over {MAX_ASSET_SECONDS:,} seconds of shares")
-    times = seconds, np.ones(len(seconds))
+    own = slice(None)
     if product == "power":
+        # Its start is a step like any other, so it needs the second before, when nothing was due.
+        seconds, ordered_kw = np.append(seconds[0] - 1, seconds), np.append(0.0, ordered_kw)
+        own = slice(1, len(seconds))
         found, against = _power(registry, record, seconds, ordered_kw), "order"
     else:
         found, against = _reserve(registry, record, product, seconds, ordered_kw), "activations"
         if PRODUCTS[product].signal and _apply_signal(registry, order, record, found):
             against = "signal"
     requested_kw, change_kw = found.requested_kw, found.given_kw
-    judged, window = OrderReport(order, product, against), Window(*times)
+    judged = OrderReport(order, product, against)
+    window = Window(seconds, np.ones(len(seconds)), own=own)
     if product != "power":
         edges_kw = channel(product, judged.tolerances.rule(product), window, requested_kw)
         claim = Claim(requested_kw, edges_kw, ordered_kw, np.zeros(len(seconds)))
@@ -164,19 +184,24 @@ def _power(registry: Registry, record: Dispatch, seconds: Values, ordered_kw: Va
     change_kw, baseline_kw = np.zeros((2, len(seconds)))
     is_heard = ordered_kw == 0
     newer_s: dict[Key, float] = {}
+    lags_kw = {
+        site: SiteSeconds(registry, site, seconds).lag_kw()
+        for site in {share.site for share in record.shares}
+    }
     for share in reversed(record.shares):
         last_s = min(share.last_s, newer_s.get(share.key, np.inf))
         own = np.flatnonzero((seconds >= share.start_s) & (seconds < last_s))
         newer_s[share.key], amounts_kw = share.start_s, None
         if share.amounts:
             amounts_kw = _steps_kw(share.amounts, share.origin_s, share.step_s, seconds[own])
-        kw = given_kw(registry, share, seconds[own], amounts_kw)
+        kw = given_kw(registry, share, seconds[own], amounts_kw, lags_kw[share.site][:, own])
         heard = own[~np.isnan(kw)]
         change_kw[heard] += kw[~np.isnan(kw)]
         baseline_kw[heard] += share.baseline_kw
         is_heard[heard] = True
     ones, power_kw = np.ones(len(seconds)), baseline_kw + change_kw
-    capacity_kw, change_kw = ones * abs(ordered_kw).max(), np.where(is_heard, change_kw, np.nan)
+    capacity_kw = np.where(ordered_kw, abs(ordered_kw), abs(ordered_kw).max())
+    change_kw = np.where(is_heard, change_kw, np.nan)
     return Delivery(
         "power", seconds, ones, ordered_kw, change_kw, capacity_kw, baseline_kw, power_kw
     )
@@ -193,12 +218,10 @@ def _reserve(
     is_heard, is_called = ordered_kw == 0, PRODUCTS[product].signal is not None
     for site, told_kw in _told_kw(record, seconds).items():
         own = np.flatnonzero(told_kw)
-        read = partial(sampled, registry, site, seconds=seconds[own])
-        sold_kw, maintained_kw, activation_kw = (
-            np.nan_to_num(read(["products", product, key]))
-            for key in ("sold_kw", "maintained_kw", "activation_kw")
-        )
-        kw, base_kw = read(["power_kw"]), read(["setpoint_kw"]) - activation_kw
+        samples = SiteSeconds(registry, site, seconds)
+        sold_kw, maintained_kw, activation_kw = samples.products[product][:, own]
+        kw = samples.power_kw[own]
+        base_kw = kw - samples.given_kw(product)[own]
         is_known = ~np.isnan(kw + base_kw)
         part = is_known * told_kw[own] / np.maximum(sold_kw, told_kw[own])
         power_kw[own] += part * np.nan_to_num(kw)

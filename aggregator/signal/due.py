@@ -6,16 +6,16 @@ delivery are both the pool's, and the orders share them by what each has sold.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from aggregator.attribution import SiteSeconds
 from aggregator.model import Assignment
 from aggregator.signal.terms import Area
 from aggregator.store import signals
 from aggregator.store.registry import RefusedError, Registry
-from aggregator.store.series import MAX_ASSET_SECONDS, Values, sampled
+from aggregator.store.series import MAX_ASSET_SECONDS, Values
 
 
 class Sale(NamedTuple):
@@ -72,9 +72,8 @@ def due(
     all_kw = own_kw + sum(map(sold_kw, others))
     given_kw, is_heard = np.zeros(signal_kw.shape), np.zeros(signal_kw.shape, bool)
     for site, place in places.items():
-        read = partial(sampled, registry, site, seconds=seconds)
-        activation_kw = np.nan_to_num(read(["products", product, "activation_kw"]))
-        kw = read(["power_kw"]) - read(["setpoint_kw"]) + activation_kw
+        samples = SiteSeconds(registry, site, seconds)
+        (_, _, activation_kw), kw = samples.products[product], samples.given_kw(product)
         # A site whose share has ended still ramps down.
         counts = activation_kw != 0
         for sale in (own, *others):

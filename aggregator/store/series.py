@@ -13,17 +13,25 @@ from aggregator.store.tables import sites
 from gateway.flexframe.records import rfc3339
 from gateway.store.query import Query
 
-__all__ = ["MAX_ASSET_SECONDS", "STATISTICS", "Values", "resampled", "sampled"]
+__all__ = ["MAX_ASSET_SECONDS", "STATISTICS", "Values", "resampled", "sampled", "sampled_fields"]
 STATISTICS = {"mean": np.mean, "least": np.min, "greatest": np.max, "sum": np.sum}
 
 
 def sampled(registry: Registry, site: str, path: Sequence[str], seconds: Values) -> Values:
     """A field of a site's samples at each of those times; NaN where there is none."""
+    found: Values = sampled_fields(registry, site, [path], seconds)[0]
+    return found
+
+
+def sampled_fields(
+    registry: Registry, site: str, paths: Sequence[Sequence[str]], seconds: Values
+) -> Values:
+    """The same for several fields, with a row for each."""
     if len(seconds):
         ids = registry.db.scalars(select(sites.c.id).where(sites.c.name == site)).all()
-        for _, (values,) in aligned(registry.db, ids, [path], seconds):
+        for _, values in aligned(registry.db, ids, paths, seconds):
             return np.asarray(values)
-    return np.full(len(seconds), np.nan)
+    return np.full((len(paths), len(seconds)), np.nan)
 
 
 def resampled(

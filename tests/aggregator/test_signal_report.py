@@ -57,6 +57,39 @@ def past(tmp_path):
         yield Past(database)
 
 
+def ride(past, product, kw, given_kw):
+    """A site follows an order, while its FCR-N of 50 kW turns every 20 s and is 4 s behind."""
+    der = "bess" if product == "power" else None
+    share = Share(site="a", der=der, amounts=[kw], start_s=T, end_s=T + PERIOD_S)
+    terms = {"quantity_kw": kw, "start": datetime.fromtimestamp(T, UTC), "period_s": PERIOD_S}
+    with Registry.opened(past.database, writes=True) as registry:
+        registry.put(Market(ref="m", product=product))
+        registry.put(Order(ref="o", market="m", **terms))
+        registry.note_dispatch("o", Dispatch(shares=[share]).model_dump_json())
+    rows = []
+    for n in range(PERIOD_S):
+        fcr_kw, late_kw = (50 * (at // 20 % 2) * (at > 0) for at in (n, n - 4))
+        products = {"fcr_n": {"sold_kw": 50, "maintained_kw": 50, "activation_kw": fcr_kw}}
+        if not der:
+            products[product] = {"sold_kw": kw, "maintained_kw": kw, "activation_kw": kw}
+        powers = {"power_kw": given_kw * (n > 0) + late_kw, "setpoint_kw": kw + fcr_kw}
+        body = powers | {"baseline_kw": kw if der else 0, "products": products}
+        rows.append(("a", "s", n, T + n + 0.5, body | {"ders": {"bess": powers}}))
+    store(past.database, rows)
+    past.request(kw)
+    past.run()
+    return past.report("o").figures()
+
+
+@pytest.mark.parametrize("product", ["afrr_up", "power"])
+@pytest.mark.parametrize(("given_kw", "is_met"), [(117.5, True), (50, False)])
+def test_another_products_lag_is_not_the_orders_error(past, product, given_kw, is_met):
+    found = ride(past, product, 120, given_kw)
+    assert found["activation_quality_pct"] > 99 if is_met else found["activation_quality_pct"] < 55
+    if is_met and product == "power":
+        assert found["deviation"]["greatest_kw"] == approx(2.5)
+
+
 def test_a_request_that_never_reached_the_sites_fails(past):
     past.sell("a", 100, 0)
     assert past.score("a") == ("activations", 100, 0)

@@ -13,8 +13,6 @@ from gateway.analysis.delivery.timeline import Window
 from gateway.analysis.delivery.unknown_past import in_doubt
 from gateway.control.products import PRODUCTS
 
-BASELINE_S = 2.0
-"""The time that the power has for following a change of the baseline."""
 SITE_FIELDS = ("frequency_hz", "power_kw", "baseline_kw", "shortfall_kw", "min_kw", "max_kw")
 PRODUCT_FIELDS = ("sold_kw", "maintained_kw", "activation_kw", "shortfall_kw")
 WEATHER_FIELDS = ("available_kw", "power_kw", "setpoint_kw")
@@ -30,6 +28,17 @@ class Columns(NamedTuple):
     places: Mapping[Field, int]
 
 
+def claim(
+    name: str, window: Window, tolerances: Tolerances, sold_kw: Array, has_kw: Array, seen_kw: Array
+) -> sharing.Claim:
+    """`has_kw` is the maintained capacity, and `seen_kw` the activation, which is NaN in a gap."""
+    low_kw, high_kw = channel(name, tolerances.rule(name), window, seen_kw)
+    if PRODUCTS[name].signal is None:
+        dip_kw = unseen_kw(seen_kw, tolerances.absolute * sold_kw)
+        low_kw, high_kw = low_kw - dip_kw, high_kw + dip_kw
+    return sharing.Claim(seen_kw, (low_kw, high_kw), sold_kw, np.maximum(sold_kw - has_kw, 0))
+
+
 class Samples:
     def __init__(self, site: Columns, window: Window, tolerances: Tolerances) -> None:
         self._site, self._window, self._tolerances = site, window, tolerances
@@ -41,10 +50,9 @@ class Samples:
             for field in PRODUCT_FIELDS[:3]
         )
         self._cut = self._cuts()
-        low_kw, high_kw = window.lookback(BASELINE_S).range(baseline_kw)
         self._moved_kw = self._column("power_kw") - baseline_kw
         self._claims = claims = {name: self._claim(name) for name in site.products}
-        room_kw = low_kw - baseline_kw, high_kw - baseline_kw
+        room_kw = sharing.baseline_room_kw(window, baseline_kw)
         self._given = sharing.given_kw(claims, self._moved_kw, room_kw)
         self._in_doubt = in_doubt(window, claims, self._moved_kw, tolerances) if claims else None
 
@@ -57,14 +65,9 @@ class Samples:
         return bool(is_owed[self._window.own].any())
 
     def _claim(self, name: str) -> sharing.Claim:
-        activation_kw, sold_kw = self._activation[name], self._sold[name]
-        seen_kw = np.where(self._is_gap, np.nan, activation_kw)
-        low_kw, high_kw = channel(name, self._tolerances.rule(name), self._window, seen_kw)
-        if PRODUCTS[name].signal is None:
-            dip_kw = unseen_kw(seen_kw, self._tolerances.absolute * sold_kw)
-            low_kw, high_kw = low_kw - dip_kw, high_kw + dip_kw
-        lacking_kw = np.maximum(sold_kw - self._maintained[name], 0)
-        return sharing.Claim(seen_kw, (low_kw, high_kw), sold_kw, lacking_kw)
+        seen_kw = np.where(self._is_gap, np.nan, self._activation[name])
+        sold_kw, maintained_kw = self._sold[name], self._maintained[name]
+        return claim(name, self._window, self._tolerances, sold_kw, maintained_kw, seen_kw)
 
     def _cuts(self) -> dict[str, Array]:
         """What a limit cut from an activation was requested all the same."""

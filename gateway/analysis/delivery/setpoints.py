@@ -9,7 +9,6 @@ import numpy as np
 
 from gateway.analysis.delivery import sharing
 from gateway.analysis.delivery.rules import Tolerances, channel, members
-from gateway.analysis.delivery.samples import BASELINE_S
 from gateway.analysis.delivery.series import Array, Delivery, is_untrusted, known
 from gateway.analysis.delivery.timeline import Window
 from gateway.analysis.delivery.unknown_past import in_doubt
@@ -49,8 +48,7 @@ def _share(
     }
     delivery.in_doubt = in_doubt(window, claims, moved_kw, tolerances)
     if not is_alone:
-        low_kw, high_kw = window.lookback(BASELINE_S).range(baseline_kw)
-        shares = sharing.given_kw(claims, moved_kw, (low_kw - baseline_kw, high_kw - baseline_kw))
+        shares = sharing.given_kw(claims, moved_kw, sharing.baseline_room_kw(window, baseline_kw))
         delivery.given_kw = np.sum([shares[name] for name in own if name in shares], axis=0)
         delivery.uncertain_kw = sharing.uncertain_kw(claims, own)
 

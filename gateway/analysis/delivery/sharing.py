@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gateway.analysis.delivery.series import Array, Mask, known
+from gateway.analysis.delivery.timeline import Window
 from gateway.analysis.droops import DROOPS, Droop
 from gateway.control.products import PRODUCTS
 
 _DROOPS = {**DROOPS, "ffr": Droop(0.299, 0.001, is_down=False)}
 """FFR is a step, at its highest trigger level at the earliest."""
 _TINY_KW = 1e-6
+BASELINE_S = 2.0
+"""The time that the power has for following a change of the baseline."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,8 +29,13 @@ class Claim:
     """The capacity that the gateway knew to be missing."""
 
 
+def baseline_room_kw(window: Window, baseline_kw: Array) -> tuple[Array, Array]:
+    low_kw, high_kw = window.lookback(BASELINE_S).range(baseline_kw)
+    return low_kw - baseline_kw, high_kw - baseline_kw
+
+
 def given_kw(
-    claims: Mapping[str, Claim], moved_kw: Array, baseline_room_kw: tuple[Array, Array]
+    claims: Mapping[str, Claim], moved_kw: Array, room_kw: tuple[Array, Array]
 ) -> dict[str, Array]:
     """Shares out `moved_kw`, the power less the baseline. What differs from all that was asked is
 
@@ -40,7 +48,7 @@ def given_kw(
         return {}
     asked = np.array([each.activation_kw for each in claims.values()])
     error = moved_kw - asked.sum(axis=0)
-    error -= np.clip(error, *baseline_room_kw)
+    error -= np.clip(error, *room_kw)
     way, left = np.sign(error), abs(error)
     # From here on, positive is the way of the error.
     given = asked * way
