@@ -283,6 +283,8 @@ def test_an_operator_watches_and_orders_in_a_browser(make_pool, tmp_path, monkey
             wait_for(lambda: scene.api.get("/orders/o2/").json()["status"] == "cancelled", 30, "it")
             click(browser, "[data-action=report][data-ref=o1]")
             browser.wait("frames[0].document.body?.innerText.includes('order o1')")
+            scene.pool.activator.read_orders()
+            scene.pool.activator.step()
             scene.api.post("/activations/", json={"product": "afrr", "power_kw": 70})
             browser.wait_text("#activations", "It requests 70.0 kW more than the sites can give")
             assert browser.text("#requested") == "+270.0 kW"
