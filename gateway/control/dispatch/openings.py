@@ -63,13 +63,16 @@ def opened(now: float, free: list[Der], requests: Powers, room: Room) -> Powers:
     asks: Powers = {}
     for sign in (UP, DOWN) if free else ():
         ders = [der for der in free if der.is_consumer == (sign == DOWN)]
-        left_kw = room.spare_kw[sign > 0]
+        left_kw, margins_kw = room.spare_kw[sign > 0], {}
         if ders and left_kw < math.inf:
             taken_kw = max(room.reserved_kw[sign > 0], _on_the_way_kw(sign, requests))
             left_kw, turn = max(left_kw - taken_kw, 0.0), int(now / TURN_S) % len(ders)
             ders = ders[turn:] + ders[:turn]
+            margins_kw = _margins_kw(ders, requests, left_kw)
+            left_kw = max(left_kw - sum(margins_kw.values()), 0.0)
         for place, der in enumerate(ders):
-            most_kw = left_kw / (len(ders) - place)
+            margin_kw = margins_kw.get(der, 0.0)
+            most_kw = margin_kw + left_kw / (len(ders) - place)
             if (start_kw := _start_kw(der, requests[der])) > most_kw:
                 # Only the first is told of too little room, which then keeps it from chattering.
                 most_kw = start_kw if start_kw <= left_kw else 0.0 if place else left_kw
@@ -77,8 +80,38 @@ def opened(now: float, free: list[Der], requests: Powers, room: Room) -> Powers:
                 most_kw = min(most_kw, UNDER_SITE_ORDER * der.spec.rated_kw)
             more_kw = clamp(sign * (der.limits.ordered_kw - requests[der]), 0.0, most_kw)
             asks[der] = requests[der] + sign * more_kw
-            left_kw -= more_kw if more_kw >= start_kw else 0.0
+            left_kw -= more_kw - margin_kw if more_kw >= start_kw else 0.0
     return asks
+
+
+def _margins_kw(ders: list[Der], requests: Powers, room_kw: float) -> Powers:
+    """The room that goes first to PV which shows its sun only through its power.
+
+    A limit within its gain error of that power would bite, and pass for less sun. The limit would
+    then follow the power down, again and again. So where room is short, each first keeps the limit
+    that it has.
+    """
+    needs_kw = {
+        der: 2 * (der.expected.trim.doubt_kw(requests[der]) + der.expected.caps.tolerance_kw)
+        for der in ders
+        if der.expected.is_guessed
+    }
+    if sum(needs_kw.values()) <= room_kw:
+        return needs_kw
+    had_kw = {
+        der: clamp(der.expected.trim.power_kw(der.setpoint_kw or 0.0) - requests[der], 0.0, kw)
+        for der, kw in needs_kw.items()
+    }
+    kept_kw = _scaled_to(room_kw, had_kw)
+    lacks_kw = {der: kw - kept_kw[der] for der, kw in needs_kw.items()}
+    more_kw = _scaled_to(max(room_kw - sum(kept_kw.values()), 0.0), lacks_kw)
+    return {der: kw + more_kw[der] for der, kw in kept_kw.items()}
+
+
+def _scaled_to(room_kw: float, wanted_kw: Powers) -> Powers:
+    if (total_kw := sum(wanted_kw.values())) <= room_kw:
+        return wanted_kw
+    return {der: kw * room_kw / total_kw for der, kw in wanted_kw.items()}
 
 
 def _start_kw(der: Der, request_kw: float) -> float:
