@@ -125,6 +125,14 @@ class Expectation:
         late_s = within_s + self.sensor.refresh_s + self._spec.read_s
         return math.exp(-error * late_s / response.lag_s) if response.lag_s else 0.0
 
+    def if_late_kw(self, expected_kw: float) -> float:
+        """Until its speed is measured, it may stay where it was last seen."""
+        sensor = self.sensor
+        if self.flight.response.source == "measured" or sensor.stands_still:
+            return expected_kw
+        noise_kw = 3 * sensor.noise_kw
+        return clamp(expected_kw, sensor.value_kw - noise_kw, sensor.value_kw + noise_kw)
+
     def settles_at_kw(self, setpoint_kw: float) -> float:
         target_kw = self.flight.within(self.trim.power_kw(setpoint_kw))
         return target_kw + self.stray.at(target_kw) if self.stray.kw else target_kw

@@ -42,14 +42,19 @@ class Cover:
         added_kw = self._cover_errors(now, tiers, requests)
         _command(now, tiers.direct, requests, placed, asks)
         (lowest_kw, highest_kw), in_flight_kw, given_kw = room, 0.0, 0.0
-        for rank in range(len(tiers.by_speed) - 1, 0, -1):
-            _command(now, tiers.by_speed[rank], requests, placed, asks)
-            for der in tiers.by_speed[rank]:
+        is_limited = lowest_kw > -math.inf or highest_kw < math.inf
+        for rank in range(len(tiers.by_cover) - 1, 0, -1):
+            _command(now, tiers.by_cover[rank], requests, placed, asks)
+            for der in tiers.by_cover[rank]:
                 part_kw = self._note_part(der, now, abs(requests[der] - self._baselines.kw[der]))
-                gap_kw = der.expected.power_kw(now + tiers.lead_s) - requests[der] - der.error_kw
-                early_kw = gap_kw * der.expected.surely_left(tiers.lead_s)
-                lowest_kw -= min(gap_kw, early_kw)
-                highest_kw -= max(gap_kw, early_kw)
+                power_kw = der.expected.power_kw(now + tiers.lead_s)
+                gap_kw = power_kw - (final_kw := requests[der] + der.error_kw)
+                if is_limited:
+                    early_kw = gap_kw * der.expected.surely_left(tiers.lead_s)
+                    # A late charger or generator stands still for many seconds.
+                    late_kw = der.expected.if_late_kw(power_kw) if der.gaps_kw else power_kw
+                    lowest_kw -= min(gap_kw, early_kw, late_kw - final_kw)
+                    highest_kw -= max(gap_kw, early_kw, late_kw - final_kw)
                 if der in tiers.covered:
                     in_flight_kw += clamp(gap_kw, -part_kw, part_kw)
             needed_kw = clamp(-in_flight_kw, *sorted((lowest_kw, highest_kw))) - given_kw
@@ -84,7 +89,7 @@ class Cover:
     ) -> float:
         """What the fast DERs have no room for goes to those before `rank`."""
         beyond_kw = left_kw = self._merit.fill(needed_kw, dict(requests), tiers.fast)
-        for tier in tiers.by_speed[1:rank]:
+        for tier in tiers.by_cover[1:rank]:
             left_kw = self._merit.fill(left_kw, requests, [der for der in tier if not der.gaps_kw])
         return beyond_kw - left_kw
 

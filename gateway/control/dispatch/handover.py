@@ -6,7 +6,7 @@ model that is wrong by a factor of three costs about 1 % of the move, and not mo
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from gateway.control.ders.der import Der
 from gateway.control.dispatch.merit_order import MeritOrder, Powers
@@ -66,6 +66,8 @@ class Tiers:
                 self.by_speed.append([])
                 slow_s = SLOWER * response_s[der]
             self.by_speed[-1].append(der)
+        self.by_cover = [self.fast, *_stepped_apart(self.by_speed[1:])]
+        """Each of these groups can cover for those after it."""
         self.ranks = {
             der: rank
             for rank, tier in enumerate(self.by_speed)
@@ -93,6 +95,14 @@ def slow_ones_last(ders: Sequence[Der]) -> dict[Der, int]:
     return {
         der: 1 for der in ders if der.configured.response_s > PROMPT_S[1] and not der.is_battery
     }
+
+
+def _stepped_apart(tiers: list[list[Der]]) -> Iterator[list[Der]]:
+    """DERs with steps cover for nobody, so the continuous ones of their tier can cover for them."""
+    for tier in tiers:
+        for has_steps in (False, True):
+            if group := [der for der in tier if bool(der.gaps_kw) == has_steps]:
+                yield group
 
 
 def _is_prompt(der: Der) -> bool:
