@@ -13,10 +13,11 @@ from aggregator.fleet import Fleet, Key
 from aggregator.jobs import outbox
 from aggregator.jobs.bids import BidsJob
 from aggregator.jobs.fcr_d import FcrDJob
-from aggregator.jobs.job import Dispatch, Job, Means, Share
+from aggregator.jobs.job import Job, Means
 from aggregator.jobs.power import PowerJob
 from aggregator.jobs.power_factor import MeteredPowerFactorJob, PowerFactorJob
 from aggregator.jobs.price import PriceJob
+from aggregator.jobs.record import Dispatch, Share
 from aggregator.jobs.reserve import ReserveJob
 from aggregator.link.broker_link import Link
 from aggregator.model import SAMPLED, Asset, Assignment, ControlArea, Entry, GridCap, Market, Order

@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from fastapi.responses import HTMLResponse
 
 from aggregator import delivery
-from aggregator.jobs.job import Dispatch
+from aggregator.jobs.record import Dispatch
 from aggregator.model import (
     Order,
 )

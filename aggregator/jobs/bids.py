@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from aggregator.fleet import Key
-from aggregator.jobs.job import UNDER_WAY_S, Share
+from aggregator.jobs.job import UNDER_WAY_S
 from aggregator.jobs.measured import MeasuredJob
+from aggregator.jobs.record import Share
 from aggregator.methods import bids
 from gateway.flexframe.frame import Frame
 from gateway.flexframe.terms import Bid

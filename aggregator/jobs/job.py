@@ -18,8 +18,6 @@ from aggregator.model import Market, Order
 from gateway.flexframe.commands import Ack
 from gateway.flexframe.frame import Frame
 
-__all__ = ["Dispatch", "Job", "Means", "Share"]
-
 SHUN_S = 60.0
 """A site that has refused is asked again after this, if it is needed."""
 RETRY_S, BOOKED_RETRY_S = 5.0, 30.0

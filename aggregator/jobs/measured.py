@@ -24,7 +24,8 @@ class MeasuredJob(Job):
         """Why the plan is short."""
 
     def steer(self, now: float, frames: Mapping[Key, Frame]) -> None:
-        record, readings = self.record, self._read(now)
+        sites = self.means.fleet.sites() if now >= self.order.start_s else {}
+        record, readings = self.record, self._read(now, sites)
         is_forced = self.heed(now, readings) | self.needs_plan(now, frames)
         is_forced |= record.state == "waiting"
         if is_forced or (record.state == "short" and self.may_retry(now)):
@@ -36,7 +37,7 @@ class MeasuredJob(Job):
                 self._error_kw += max(0.0, (record.planned_short_kw or 0.0) - record.short_kw)
             record.planned_short_kw, self._reason = record.short_kw, record.short_reason
             record.anchor(self.order.start_s, self.order.step_s)
-        self._judge(now, readings)
+        self._judge(now, readings, sites)
 
     def heed(self, now: float, readings: list[tuple[Share, Reading | None]]) -> bool:
         """Returns whether the readings call for a new plan."""
@@ -46,13 +47,13 @@ class MeasuredJob(Job):
         """Tries again for what is lacking."""
         self.plan(now, frames)
 
-    def _read(self, now: float) -> list[tuple[Share, Reading | None]]:
+    def _read(self, now: float, sites: Mapping[str, Site]) -> list[tuple[Share, Reading | None]]:
         """Of the running shares that are within reach."""
         shares = [s for s in self.current(now) if s.start_s <= now and s.site in self.reachable]
         self._gauge.keep({share.key for share in shares})
         if self.market.product == "power_factor":
             return [(share, None) for share in shares]
-        sites, found = self.means.fleet.sites() if shares else {}, []
+        found = []
         for share in shares:
             total_kw = share.kw_at(now) + share.beside_kw(now)
             if not share.der:
@@ -61,7 +62,9 @@ class MeasuredJob(Job):
             found.append((share, self._gauge.read(share, site, total_kw, now)))
         return found
 
-    def _judge(self, now: float, readings: list[tuple[Share, Reading | None]]) -> None:
+    def _judge(
+        self, now: float, readings: list[tuple[Share, Reading | None]], sites: Mapping[str, Site]
+    ) -> None:
         """A measured shortfall stands until new readings show that it is gone."""
         record, short_kw, reason = self.record, self.record.planned_short_kw or 0.0, self._reason
         known = [(share, each) for share, each in readings if each and share.end_s > now]
@@ -82,7 +85,6 @@ class MeasuredJob(Job):
         if now < self.order.start_s or not (is_whole or self._error_kw):
             record.basis = "planned"
         else:
-            sites = self.means.fleet.sites()
             is_assumed = any(
                 self.is_assumed(share, now) or not is_heard(sites.get(share.site), now)
                 for share in self.current(now)

@@ -8,7 +8,8 @@ import numpy as np
 from aggregator.fleet import Key
 from aggregator.jobs.caps import swing_kw
 from aggregator.jobs.gauge import is_heard
-from aggregator.jobs.job import Job, Share
+from aggregator.jobs.job import UNDER_WAY_S, Job
+from aggregator.jobs.record import Share
 from aggregator.methods.price import PriceSignal
 from gateway.flexframe.frame import Frame
 
@@ -69,5 +70,5 @@ class PriceJob(Job):
         record.price_per_kwh, self._renewed_at = price, now if is_news else self._renewed_at
         for share in [each for each in shares if is_news or not each.commands]:
             end_s = min(now + self.means.lease_s, self.order.end_s)
-            if end_s > now + 0.5 and share.site in self.reachable:
+            if end_s > now + UNDER_WAY_S and share.site in self.reachable:
                 self.renew(share, "price", [{"price_per_kwh": price, "end": end_s}])

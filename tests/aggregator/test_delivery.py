@@ -1,7 +1,7 @@
 import numpy as np
 
 from aggregator.delivery import given_kw
-from aggregator.jobs.job import Share
+from aggregator.jobs.record import Share
 from aggregator.store.database import Database
 from aggregator.store.registry import Registry
 from tests.aggregator.store.stored import store

@@ -8,8 +8,9 @@ import pytest
 from aggregator.fleet import Fleet
 from aggregator.jobs import outbox
 from aggregator.jobs.bids import BidsJob
-from aggregator.jobs.job import Dispatch, Means
+from aggregator.jobs.job import Means
 from aggregator.jobs.power import PowerJob
+from aggregator.jobs.record import Dispatch
 from aggregator.jobs.reserve import ReserveJob
 from aggregator.link.broker_link import Sent
 from aggregator.model import Market, Order
